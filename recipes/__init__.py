@@ -1,0 +1,1 @@
+"""The ``gibq`` command and what it runs."""

@@ -1,0 +1,1 @@
+"""Nearest code, nearest lattice point, trellis path and k-means."""

@@ -1,0 +1,1 @@
+"""Work on other people's models."""

@@ -1,0 +1,1 @@
+"""Moments, CCA, bit allocation and bounds: plain float64 functions."""
