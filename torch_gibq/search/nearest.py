@@ -5,6 +5,8 @@ import contextlib
 import torch
 from torch import Tensor
 
+from torch_gibq.compiled import runs_compiled
+
 # The torch path scores this many (vector, code) pairs at a time.
 _PAIRS_PER_CHUNK_CPU = 1 << 19
 _PAIRS_PER_CHUNK_ACCELERATOR = 1 << 24
@@ -36,7 +38,8 @@ def nearest_code(vectors: Tensor, codebook: Tensor) -> Tensor:
     """
     _check_arguments(vectors, codebook)
     rows = vectors.detach().reshape(-1, codebook.shape[1])
-    return _search_torch(rows, codebook.detach()).reshape(vectors.shape[:-1])
+    search = _search_compiled if runs_compiled(vectors) and runs_compiled(codebook) else _search_torch
+    return search(rows, codebook.detach()).reshape(vectors.shape[:-1])
 
 
 def _check_arguments(vectors: Tensor, codebook: Tensor) -> None:
@@ -60,6 +63,15 @@ def _check_arguments(vectors: Tensor, codebook: Tensor) -> None:
         raise ValueError(
             f"vectors are on {vectors.device} and the codebook is on {codebook.device}; move one of them."
         )
+
+
+def _search_compiled(rows: Tensor, codebook: Tensor) -> Tensor:
+    from torch_gibq.search import nearest_kernels
+
+    fits_float32 = all(each.is_floating_point() and each.element_size() <= 4 for each in (rows, codebook))
+    dtype = torch.float32 if fits_float32 else torch.float64
+    arrays = (each.to(dtype).contiguous().numpy(force=True) for each in (rows, codebook))
+    return torch.from_numpy(nearest_kernels.search(*arrays))
 
 
 def _search_torch(rows: Tensor, codebook: Tensor) -> Tensor:
