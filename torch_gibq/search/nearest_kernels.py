@@ -298,7 +298,7 @@ def _search(
 
 
 def search(rows: np.ndarray, codebook: np.ndarray) -> np.ndarray:
-    """Return the nearest code of each row. Both arrays are C-contiguous and share a float32 or float64 type."""
+    """Return the nearest code of each row. The arrays are C-contiguous, and both float32 or float64."""
     (count, width), dtype = rows.shape, rows.dtype
     num_groups = -(-len(codebook) // GROUP)
     lanes = TILE_REGISTERS * REGISTER_BYTES // rows.itemsize
