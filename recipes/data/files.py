@@ -49,7 +49,9 @@ def read_cdf(path: Path, key: str) -> np.ndarray:
     with _reading(path, "a CDF file"):
         file = cdflib.CDF(path)
         contents = file.cdf_info()
-        _require_keys(path, [key], [*contents.zVariables, *contents.rVariables])
+        if not (found := [*contents.zVariables, *contents.rVariables]):
+            raise EOFError("it has no variables")  # How cdflib sees a file that ends in its header.
+        _require_keys(path, [key], found)
         return np.asarray(file.varget(key))
 
 
