@@ -62,7 +62,8 @@ def allocate_bits(
         beta: The bottleneck's trade-off, for "gib" and the default powers. `None` is its limit.
         latent_size: Use only this many features, those of smallest eigenvalue; `beta` then defaults to the
             largest that leaves the others inactive. "search" takes the size whose nominal allocation tells
-            most about the target; the rules that optimise for the target already choose their own.
+            most about the target, in time quadratic in `F`; the rules that optimise for the target already
+            choose their own.
 
     Returns:
         Float64 `[F]`: the bits of each feature in the order given, 0 for one that is not sent.

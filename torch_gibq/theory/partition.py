@@ -38,8 +38,8 @@ _IDEAL_SECOND_MOMENT = 1 / (2 * math.pi * math.e)
 def normalized_second_moment(dimension: int) -> float:
     """Return `G_n`, the error per dimension of a good quantizer whose cells have unit volume.
 
-    Dimensions 1 to 8, 12, 16 and 24 have lattice values, and those between are interpolated. Beyond 24 the
-    excess over the limit `1 / (2 pi e)` is taken to fall like `log(pi n) / n`, as a ball's does.
+    Dimensions 1 to 8, 12, 16 and 24 have lattice values, and those between are interpolated. Beyond 24 it
+    is a ball's, which no cell can beat, times an excess that starts at the Leech lattice's and fades.
     """
     if dimension < 1:
         raise ValueError(f"dimension must be at least 1, got {dimension}")
@@ -47,8 +47,7 @@ def normalized_second_moment(dimension: int) -> float:
     last = dimensions[-1]
     if dimension <= last:
         return float(np.interp(dimension, dimensions, moments))
-    decay = (math.log(math.pi * dimension) / dimension) / (math.log(math.pi * last) / last)
-    return _IDEAL_SECOND_MOMENT + (moments[-1] - _IDEAL_SECOND_MOMENT) * decay
+    return _ball_second_moment(dimension) * (moments[-1] / _ball_second_moment(last)) ** (last / dimension)
 
 
 def feature_order(powers: ArrayLike, num_blocks: int, permutation: str, seed: int = 0) -> Tensor:
@@ -142,6 +141,10 @@ def _block_costs(powers: Tensor, eigenvalues: Tensor | None, bits: float, larges
             sdr = torch.where(blocks > level, blocks / level, 1.0).clamp_max(1e100)
             costs[size:, size - 1] = -channel_information(sdr, eigenvalues.unfold(0, size, 1)).sum(1)
     return costs
+
+
+def _ball_second_moment(dimension: int) -> float:
+    return math.exp(2 / dimension * math.lgamma(dimension / 2 + 1)) / ((dimension + 2) * math.pi)
 
 
 def _check_block_count(num_blocks: int, num_features: int) -> None:
