@@ -47,11 +47,10 @@ def read_cdf(path: Path, key: str) -> np.ndarray:
     import cdflib
 
     with _reading(path, "a CDF file"):
+        _check_cdf_length(path)
         file = cdflib.CDF(path)
         contents = file.cdf_info()
-        if not (found := [*contents.zVariables, *contents.rVariables]):
-            raise EOFError("it has no variables")  # How cdflib sees a file that ends in its header.
-        _require_keys(path, [key], found)
+        _require_keys(path, [key], [*contents.zVariables, *contents.rVariables])
         return np.asarray(file.varget(key))
 
 
@@ -92,6 +91,26 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         raise DataError(
             f"{path} is cut off, damaged or not {kind} ({error}). Download or write it again."
         ) from error
+
+
+def _check_cdf_length(path: Path) -> None:
+    """cdflib reads past the end of a file without complaint, so compare with the length in its header."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+
+        def read_field(offset: int, width: int) -> int:
+            if offset + width > size:
+                raise EOFError(f"it ends after {size:,} bytes, within its header")
+            file.seek(offset)
+            return int.from_bytes(file.read(width), "big")
+
+        if read_field(4, 4) != 0x0000FFFF:  # Compressed as a whole, so decompression is the check.
+            return
+        width = 8 if read_field(0, 4) == 0xCDF30001 else 4  # Version 3 widened every offset.
+        global_descriptor = read_field(12 + width, width)
+        declared = read_field(global_descriptor + 4 + 4 * width, width)
+    if size < declared:
+        raise EOFError(f"it has {size:,} of {declared:,} bytes")
 
 
 def _read_npy(stream: IO[bytes]) -> np.ndarray:

@@ -37,7 +37,7 @@ def test_a_cdf_cut_anywhere_is_refused(miniature, tmp_path):
     miniature.write_cdf(path, poses)
     whole = path.read_bytes()
     np.testing.assert_array_equal(read_cdf(path, "Pose").reshape(6, 64), poses)
-    for length in range(0, len(whole), 13):
+    for length in range(len(whole)):
         path.write_bytes(whole[:length])
         with pytest.raises(DataError, match="cut off"):
             read_cdf(path, "Pose")
