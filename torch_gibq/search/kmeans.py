@@ -29,7 +29,7 @@ class _Cells(NamedTuple):
     farthest: np.ndarray  # Index of the member farthest from the code.
 
 
-def kmeans(vectors: Tensor, num_codes: int, *, iterations: int = 14, seed: int = 0) -> Tensor:
+def kmeans(vectors: Tensor, num_codes: int, *, iterations: int = 16, seed: int = 0) -> Tensor:
     """Return a codebook that locally minimises the mean squared distance to the nearest code.
 
     The codebook grows from one code by splitting the cells with the most error, and over-relaxed Lloyd
@@ -110,9 +110,13 @@ def _measure_cells(points: np.ndarray, codes: np.ndarray) -> _Cells:
 def _step(points: np.ndarray, codes: np.ndarray, size: int, relaxation: float) -> np.ndarray:
     """Take one Lloyd step, drop unused codes, and split the worst cells towards ``size`` codes."""
     cells = _measure_cells(points, codes)
-    moved = cells.codes + relaxation * (cells.means - cells.codes)
+    shifts = cells.means - cells.codes
+    gains = cells.counts * np.square(shifts).sum(axis=1)
+    spreads = cells.errors - gains
+    # A code that is still far from its cell's mean would overshoot into another cluster.
+    moved = cells.means + np.where(gains < spreads, relaxation - 1, 0)[:, None] * shifts
     # Splitting a cell with few points for its width fits their noise, and gains nothing on new data.
-    promise = cells.errors * (cells.counts / (cells.counts + points.shape[1])) ** 2
+    promise = spreads * (cells.counts / (cells.counts + 2 * points.shape[1])) ** 2
     worst = np.argsort(-promise, kind="stable")[: size - len(moved)]
     offsets = _SPLIT_OFFSET * (points[cells.farthest[worst]] - cells.means[worst])
     moved[worst] = cells.means[worst] - offsets

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
 
 from torch_gibq.compiled import kernel, run_in_threads
 
@@ -31,9 +31,12 @@ CODES_PER_PASS = 4
 TILES_PER_BATCH = 8
 BLOCK_BYTES = 1 << 17
 ORIGIN_SAMPLES = 64
-# A second thread pays from about 0.15 ms of work. Each vector has a fixed cost, here counted in codes.
-PRODUCTS_PER_THREAD = 1 << 22
+# Under a millisecond of work is not worth waking a thread. Each vector has a fixed cost, here counted in codes.
+PRODUCTS_PER_THREAD = 1 << 24
 OVERHEAD_IN_CODES = 100
+
+# numba supplies the first argument of an intrinsic, which its annotations do not say.
+intrinsic: Any = extending.intrinsic
 
 
 class _Lanes:
