@@ -100,15 +100,16 @@ def _check_cdf_length(path: Path) -> None:
 
         def read_field(offset: int, width: int) -> int:
             if offset + width > size:
-                raise EOFError(f"it ends after {size:,} bytes, within its header")
+                raise EOFError(f"its header points past its {size:,} bytes")
             file.seek(offset)
             return int.from_bytes(file.read(width), "big")
 
-        if read_field(4, 4) != 0x0000FFFF:  # Compressed as a whole, so decompression is the check.
-            return
         width = 8 if read_field(0, 4) == 0xCDF30001 else 4  # Version 3 widened every offset.
-        global_descriptor = read_field(12 + width, width)
-        declared = read_field(global_descriptor + 4 + 4 * width, width)
+        record = read_field(12 + width, width)
+        if read_field(4, 4) == 0x0000FFFF:  # Not compressed: the record is the global descriptor.
+            declared = read_field(record + 4 + 4 * width, width)
+        else:  # The compression parameters, which follow the data.
+            declared = record + read_field(record, width)
     if size < declared:
         raise EOFError(f"it has {size:,} of {declared:,} bytes")
 

@@ -31,11 +31,13 @@ TAKES = [
 ]
 
 
-def write_cdf(path, poses):
+def write_cdf(path, poses, *, compression=0):
     path.parent.mkdir(parents=True, exist_ok=True)
     values = poses.reshape(1, len(poses), -1).astype(np.float32)
     spec = {"Variable": "Pose", "Data_Type": 21, "Num_Elements": 1, "Rec_Vary": True, "Compress": 0}
-    with cdfwrite.CDF(path, cdf_spec={"Majority": "row_major"}, delete=True) as file:
+    with cdfwrite.CDF(
+        path, cdf_spec={"Majority": "row_major", "Compressed": compression}, delete=True
+    ) as file:
         file.write_var({**spec, "Dim_Sizes": list(values.shape[1:])}, var_data=values)
 
 

@@ -32,9 +32,10 @@ def test_other_pickled_objects_are_refused_by_name(tmp_path, value, name):
         read_npz(tmp_path / "a.npz", ["value"])
 
 
-def test_a_cdf_cut_anywhere_is_refused(miniature, tmp_path):
+@pytest.mark.parametrize("compression", [0, 6])
+def test_a_cdf_cut_anywhere_is_refused(miniature, tmp_path, compression):
     path, poses = tmp_path / "take.cdf", np.arange(6 * 64).reshape(6, 64)
-    miniature.write_cdf(path, poses)
+    miniature.write_cdf(path, poses, compression=compression)
     whole = path.read_bytes()
     np.testing.assert_array_equal(read_cdf(path, "Pose").reshape(6, 64), poses)
     for length in range(len(whole)):
