@@ -1,0 +1,32 @@
+"""Dither that sender and receiver derive alike, on any device, without sending it."""
+
+from torch import Tensor
+
+DITHER_LEVELS = 1 << 16
+DITHER_CONTEXTS = 16
+"""Tables to a feature. Knowing the dither to a sixteenth of a step costs under 0.002 bit."""
+
+_PRIME = (1 << 31) - 1
+
+
+def dither_levels(seed: Tensor, counter: Tensor, element: Tensor) -> Tensor:
+    """Hash three broadcastable int64 tensors to integers that are uniform below ``DITHER_LEVELS``.
+
+    Squaring modulo a prime needs no bit operations and never overflows, so every backend and exporter
+    gives the same integers.
+    """
+    key = (counter % _PRIME * 1_583_458_089 + seed % _PRIME) % _PRIME
+    mixed = (element % _PRIME * 950_706_376 + 742_938_285) % _PRIME
+    mixed = (mixed * mixed + key) % _PRIME
+    mixed = (mixed * mixed + 1_226_874_159) % _PRIME
+    return (mixed * mixed + key) % _PRIME % DITHER_LEVELS
+
+
+def dither_offsets(levels: Tensor) -> Tensor:
+    """The dither in steps: uniform between -1/2 and 1/2, and exact in float32."""
+    return (levels.float() - (DITHER_LEVELS - 1) / 2) / DITHER_LEVELS
+
+
+def dither_contexts(offsets: Tensor) -> Tensor:
+    """Which of a feature's tables codes a symbol under this dither."""
+    return ((offsets + 0.5) * DITHER_CONTEXTS).long()

@@ -1,0 +1,173 @@
+"""The compiled loops of the range coder. ``range_coder`` checks their arguments; docs/formats.md has the format."""
+
+import numpy as np
+
+from ..compiled import kernel
+from .tables import PRECISION_BITS
+from .tokens import ESCAPED_TOKEN_BITS, MANTISSA_BITS, NUM_TOKENS, TOKENS_PER_OCTAVE
+
+WINDOW_BYTES = 7  # With a carry bit, the most that fits a signed 64-bit integer.
+WINDOW = 1 << 8 * WINDOW_BYTES
+TOP_BYTE_SHIFT = 8 * (WINDOW_BYTES - 1)
+MIN_SPAN = 1 << TOP_BYTE_SHIFT
+
+
+@kernel(inline="always")
+def _carry(output: np.ndarray, end: int) -> None:
+    # The code value stays below one, so a carry stops inside its own packet.
+    while output[end - 1] == 255:
+        output[end - 1] = 0
+        end -= 1
+    output[end - 1] += 1
+
+
+@kernel(inline="always")
+def _put(
+    output: np.ndarray, end: int, low: int, span: int, start: int, frequency: int, precision: int
+) -> tuple[int, int, int]:
+    unit = span >> precision
+    low += unit * start
+    span = unit * frequency
+    if low >= WINDOW:
+        low -= WINDOW
+        _carry(output, end)
+    while span < MIN_SPAN:
+        output[end] = low >> TOP_BYTE_SHIFT
+        end += 1
+        low = (low & (MIN_SPAN - 1)) << 8
+        span <<= 8
+    return end, low, span
+
+
+@kernel(inline="always")
+def _finish(output: np.ndarray, begin: int, end: int, low: int, span: int) -> int:
+    """End on the shortest string that, padded with zeros, lies in the final interval."""
+    if low + span > WINDOW:
+        _carry(output, end)
+    elif low > 0:
+        output[end] = (low + MIN_SPAN - 1) >> TOP_BYTE_SHIFT
+        end += 1
+    while end > begin and output[end - 1] == 0:
+        end -= 1
+    return end
+
+
+@kernel()
+def encode(
+    symbols: np.ndarray,
+    contexts: np.ndarray,
+    cdf: np.ndarray,
+    table_index: np.ndarray,
+    next_state: np.ndarray,
+    state_context: np.ndarray,
+    output: np.ndarray,
+    ends: np.ndarray,
+) -> None:
+    """Write one packet per sample into ``output``, back to back, and where each ends into ``ends``."""
+    escape = cdf.shape[2] - 2
+    end = 0
+    for sample in range(symbols.shape[0]):
+        own = sample if contexts.shape[0] > 1 else 0
+        begin, low, span = end, 0, WINDOW
+        for position in range(symbols.shape[1]):
+            state = 0
+            for feature in range(symbols.shape[2]):
+                context = contexts[own, position, feature]
+                if context < 0:
+                    continue
+                table, context = table_index[feature], context + state_context[state]
+                symbol = np.int64(symbols[sample, position, feature])
+                state = next_state[state, symbol & 1]
+
+                magnitude, raw_bits = abs(symbol), 0
+                while magnitude >> raw_bits >= 2 * TOKENS_PER_OCTAVE:
+                    raw_bits += 1
+                token = 2 * ((magnitude >> raw_bits) + TOKENS_PER_OCTAVE * raw_bits) - (symbol < 0)
+
+                entry = min(token, escape)
+                start = cdf[table, context, entry]
+                frequency = cdf[table, context, entry + 1] - start
+                end, low, span = _put(output, end, low, span, start, frequency, PRECISION_BITS)
+                if entry == escape:
+                    end, low, span = _put(output, end, low, span, token, 1, ESCAPED_TOKEN_BITS)
+                if raw_bits:
+                    end, low, span = _put(
+                        output, end, low, span, magnitude & ((1 << raw_bits) - 1), 1, raw_bits
+                    )
+        end = _finish(output, begin, end, low, span)
+        ends[sample] = end
+
+
+@kernel(inline="always")
+def _refill(data: np.ndarray, cursor: int, end: int, value: int, span: int) -> tuple[int, int, int]:
+    while span < MIN_SPAN:
+        value = (value << 8) | (data[cursor] if cursor < end else 0)
+        cursor += 1
+        span <<= 8
+    return cursor, value, span
+
+
+@kernel(inline="always")
+def _get_raw(
+    data: np.ndarray, cursor: int, end: int, value: int, span: int, bits: int
+) -> tuple[int, int, int, int]:
+    unit = span >> bits
+    raw = min(value // unit, (1 << bits) - 1)
+    cursor, value, span = _refill(data, cursor, end, min(value - raw * unit, unit - 1), unit)
+    return raw, cursor, value, span
+
+
+@kernel()
+def decode(
+    data: np.ndarray,
+    edges: np.ndarray,
+    contexts: np.ndarray,
+    cdf: np.ndarray,
+    table_index: np.ndarray,
+    next_state: np.ndarray,
+    state_context: np.ndarray,
+    symbols: np.ndarray,
+    states: np.ndarray,
+    intact: np.ndarray,
+) -> None:
+    """Fill ``symbols`` and the ``states`` they were coded in; clear ``intact`` where no encoder wrote the packet."""
+    escape = cdf.shape[2] - 2
+    for sample in range(symbols.shape[0]):
+        own = sample if contexts.shape[0] > 1 else 0
+        begin, end = edges[sample], edges[sample + 1]
+        value, span, valid = 0, WINDOW, True
+        for cursor in range(begin, begin + WINDOW_BYTES):
+            value = (value << 8) | (data[cursor] if cursor < end else 0)
+        cursor = begin + WINDOW_BYTES
+        for position in range(symbols.shape[1]):
+            state = 0
+            for feature in range(symbols.shape[2]):
+                context = contexts[own, position, feature]
+                if context < 0:
+                    continue
+                table, context = table_index[feature], context + state_context[state]
+
+                unit = span >> PRECISION_BITS
+                if value >= unit << PRECISION_BITS:
+                    value, valid = 0, False
+                token = 0
+                while unit * cdf[table, context, token + 1] <= value:
+                    token += 1
+                start = cdf[table, context, token]
+                span = unit * (cdf[table, context, token + 1] - start)
+                cursor, value, span = _refill(data, cursor, end, value - unit * start, span)
+                if token == escape:
+                    token, cursor, value, span = _get_raw(data, cursor, end, value, span, ESCAPED_TOKEN_BITS)
+                    if not escape <= token < NUM_TOKENS:
+                        token, valid = 0, False
+
+                magnitude = (token + 1) >> 1
+                raw_bits = (magnitude >> MANTISSA_BITS) - 1
+                if raw_bits > 0:
+                    raw, cursor, value, span = _get_raw(data, cursor, end, value, span, raw_bits)
+                    magnitude = ((magnitude - TOKENS_PER_OCTAVE * raw_bits) << raw_bits) | raw
+                symbols[sample, position, feature] = magnitude * (1 - 2 * (token & 1))
+                states[sample, position, feature] = state_context[state]
+                state = next_state[state, magnitude & 1]
+        has_spare_bytes = end > cursor - WINDOW_BYTES + 1 or (end > begin and data[end - 1] == 0)
+        intact[sample] = valid and not has_spare_bytes
