@@ -1,0 +1,86 @@
+"""Entropy-coded dithered scalar quantization under a bit budget."""
+
+import torch
+from torch import Tensor
+
+from . import budget
+from .checks import check_amount, check_choice
+from .entropy_coded import EntropyCodedQuantizer
+from .steps import nominal_resolutions
+from .summary import Relevance, Summary
+
+
+class RateAllocatedECDQ(EntropyCodedQuantizer):
+    """Rounds each feature with a step of its own, chosen so that the bits go where the task needs them.
+
+    With the dither ``u``, which both ends derive, ``k = round(z / step + u)`` is coded given ``u`` and the
+    receiver gets ``(k - u) step``. Train mode draws a new ``u`` for every value; eval mode derives it from
+    ``seed``, the value's place in its sample and ``counter``. With a different counter for each packet, the
+    error is uniform and independent of ``z``. Features without bits are not sent and come out as their means.
+
+    Args:
+        num_features: Size of the input along ``dim``.
+        bits: Mean packet length of a sample, in bits, on data like that given to ``fit``.
+        rule: How ``fit(z, y)`` shares the bits: ``"mi"``, ``"gib"``, ``"mse"``, ``"reverse_waterfilling"`` or
+            ``"entropy"``. Without ``y``, the first four minimise the error in ``z``.
+        accounting: ``"nominal"`` makes ``bits`` the paper's count, which real packets exceed.
+        dither: Without it, values are rebuilt at centroids: fewer bits, but an error that depends on ``z``.
+        beta: The trade-off of ``rule="gib"``.
+        seed: Of the eval-mode dither. It is saved with the layer.
+        checksum: End each packet on a CRC-32, which counts in ``bits``.
+        dim: Where the features lie.
+
+    Example:
+        >>> z = torch.randn(4000, 8)
+        >>> quantizer = RateAllocatedECDQ(8, bits=24).fit(z).eval()
+        >>> torch.equal(quantizer.decompress(quantizer.compress(z)), quantizer(z))
+        True
+    """
+
+    _settings = (*EntropyCodedQuantizer._settings, "accounting", "beta")
+
+    def __init__(
+        self,
+        num_features: int,
+        bits: float,
+        *,
+        rule: str = "mi",
+        accounting: str = "real",
+        dither: bool = True,
+        beta: float | None = None,
+        seed: int = 0,
+        checksum: bool = False,
+        dim: int = -1,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(num_features, bits, rule, dither, seed, checksum, dim, device, dtype)
+        self.accounting, self.beta = accounting, beta
+        self._finish_init()
+
+    def _search(self, scaled: Tensor, dither: Tensor | None, used: Tensor | None) -> tuple[Tensor, None]:
+        return scaled.round(), None
+
+    def _planner(self, summary: Summary, live: Tensor, relevance: Relevance | None) -> budget.Planner:
+        if self.accounting == "real":
+            return super()._planner(summary, live, relevance)
+        return lambda bits: nominal_resolutions(
+            bits, self.rule, summary.moments.var_x[live], relevance, self.beta
+        )
+
+    def _meet_budget(self, summary: Summary) -> None:
+        if self.accounting == "real":
+            return super()._meet_budget(summary)
+        resolution = self.spread.double()
+        spare_bits = self.bits / summary.positions - (resolution * 12**0.5).log2().sum()
+        budget.set_resolution(self, summary, resolution * (spare_bits / len(resolution)).exp2())
+        budget.refit_tables(self, summary)
+        return None
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_choice("accounting", self.accounting, ("real", "nominal"))
+        if self.beta is not None:
+            check_amount("beta", self.beta)
+            if self.rule != "gib":
+                raise ValueError(f"beta={self.beta} only has a meaning with rule='gib'. Leave it out.")

@@ -1,0 +1,27 @@
+"""Keeps the sensitive arithmetic of a layer out of half precision."""
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+
+def without_autocast(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
+    """A context in which autocast is off on ``tensor``'s device."""
+    device = tensor.device.type
+    if device != "meta" and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return contextlib.nullcontext()
+
+
+def precise_linear(x: Tensor, weight: Tensor, bias: Tensor | None, dim: int) -> Tensor:
+    """Apply a linear map along ``dim`` in at least float32, whatever the dtype of ``x``.
+
+    Whitening subtracts nearly equal inputs, so in half precision it would return noise.
+    """
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    with without_autocast(x):
+        bias = None if bias is None else bias.to(dtype)
+        return torch.nn.functional.linear(x.movedim(dim, -1).to(dtype), weight.to(dtype), bias).movedim(
+            -1, dim
+        )

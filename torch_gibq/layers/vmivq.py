@@ -1,0 +1,157 @@
+"""A learned vector quantizer, trained on the task: the paper's VMI-VQ."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..search.kmeans import kmeans
+from ..search.nearest import nearest_code
+from .checks import check_amount, check_choice, check_shape
+from .codebook import CodebookQuantizer, mean_square
+from .quantizer import straight_through
+from .revival import is_dead, revive
+from .summary import Summary
+
+_VECTORS_PER_CODE = 256
+
+
+class VMIVQ(CodebookQuantizer):
+    """Cuts the features into tokens, and sends each as the index of its nearest code in one learned codebook.
+
+    Train it end to end on the task loss plus ``quantize(z).loss`` (or ``record(model).loss``), which is
+
+    ``mean((sg[z] - code) ** 2) + commitment * mean((z - sg[code]) ** 2)``,
+
+    where ``sg`` stops gradients. The task's gradient passes straight through to ``z``. The layer works from its
+    random start, and better after ``fit``, which runs k-means.
+
+    In train mode each backward pass notes which codes were used and moves dead ones onto the batch. Forward
+    passes change nothing, so activation checkpointing is safe, and a batch that is not finite is ignored.
+
+    Args:
+        num_features: Size of the input along ``dim``; a multiple of ``num_blocks``.
+        num_blocks: Tokens to a position.
+        bits_per_block: Up to 16; the codebook has ``2 ** bits_per_block`` codes.
+        commitment: Weight of the term that keeps the encoder near its codes.
+        distributed: If a process group is running, ranks revive codes together, so all must run the same
+            backward passes, as under DDP. Pass ``False`` if they train separate models.
+        checksum: End each packet on a CRC-32.
+        dim: Where the features lie.
+
+    Example:
+        >>> result = VMIVQ(12, 4, 6).quantize(torch.randn(5, 12))
+        >>> result.symbols.shape, result.bits[0]
+        (torch.Size([5, 4]), tensor(24.))
+    """
+
+    _settings = (*CodebookQuantizer._settings, "commitment")
+
+    idle: Tensor
+
+    def __init__(
+        self,
+        num_features: int,
+        num_blocks: int,
+        bits_per_block: int,
+        *,
+        commitment: float = 0.25,
+        distributed: bool = True,
+        checksum: bool = False,
+        dim: int = -1,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(num_features, num_blocks, bits_per_block, checksum, dim, device, dtype)
+        self.commitment, self.distributed = commitment, distributed
+        self.fitted = True
+        self._finish_init()
+        # Small codes all lie near the data's centre, so direction decides between them and none starts dead.
+        start = 0.1 * torch.randn(self.num_codes, self.token_size, device=device, dtype=torch.float32)
+        self.codebook = nn.Parameter(start)
+        self.register_buffer("idle", torch.zeros(self.num_codes, dtype=torch.long, device=device))
+
+    @property
+    def token_size(self) -> int:
+        """Features to a token."""
+        return self.num_features // self.num_blocks
+
+    @torch.no_grad()
+    def usage(self, z: Tensor | None = None) -> float:
+        """Return the share of the codes that ``z`` uses or, without ``z``, that training has used lately.
+
+        Lately means within the last 16 vectors for each code, half the time after which a code is revived.
+        """
+        if z is None:
+            return 1 - float(is_dead(2 * self.idle).float().mean())
+        rows, _ = self._read(z, None, 0)
+        return len(self._nearest(self._group(rows)).unique()) / self.num_codes
+
+    def _group(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(-1, (self.num_blocks, self.token_size))
+
+    def _ungroup(self, blocks: Tensor) -> Tensor:
+        return blocks.flatten(-2)
+
+    def _nearest(self, blocks: Tensor) -> Tensor:
+        return nearest_code(blocks.detach(), self.codebook.detach().float())
+
+    def _codes(self, indices: Tensor) -> Tensor:
+        return self.codebook.float().index_select(0, indices.flatten()).view(*indices.shape, self.token_size)
+
+    def _loss(
+        self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        loss = mean_square(blocks.detach() - codes, used) + self.commitment * mean_square(
+            blocks - codes.detach(), used
+        )
+        # The zero keeps the codebook in the graph, or DDP would stop a model that leaves the loss out.
+        anchor = 0 * self.codebook[0, 0].float()
+        if self.training and anchor.requires_grad and not torch.compiler.is_compiling():
+            self._revive_in_backward(anchor, blocks.detach(), indices, used)
+        return straight_through(codes.detach(), blocks) + anchor, loss + anchor
+
+    def _revive_in_backward(
+        self, anchor: Tensor, blocks: Tensor, indices: Tensor, used: Tensor | None
+    ) -> None:
+        def on_gradient(gradient: Tensor) -> None:
+            vectors, chosen = (
+                (blocks.flatten(0, 2), indices.flatten()) if used is None else (blocks[used], indices[used])
+            )
+            is_sound = (gradient + vectors.sum()).isfinite()
+            revive(
+                self.codebook.data,
+                self.idle,
+                vectors.to(self.codebook.dtype),
+                chosen,
+                is_sound,
+                self.distributed,
+            )
+
+        if not anchor.is_meta:
+            anchor.register_hook(on_gradient)
+
+    def _shared_state(self) -> list[Tensor]:
+        return [self.codebook.float()]
+
+    def _needs(self) -> dict[str, Any]:
+        rows = -(-_VECTORS_PER_CODE * self.num_codes // self.num_blocks)
+        return {"width": self.num_features, "diagonal": True, "rows": rows}
+
+    def _fit(self, summary: Summary) -> None:
+        self.codebook = kmeans(self._group(summary.rows).flatten(0, 1), self.num_codes)
+        self.idle = torch.zeros(self.num_codes, dtype=torch.long)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_amount("commitment", self.commitment)
+        check_choice("distributed", self.distributed, (False, True))
+        if self.num_features % self.num_blocks:
+            raise ValueError(
+                f"{self.num_features} features do not split into {self.num_blocks} equal tokens. "
+                "Make num_features a multiple of num_blocks."
+            )
+
+    def _check_state(self) -> None:
+        check_shape("codebook", self.codebook, self.num_codes, self.token_size)
+        check_shape("idle", self.idle, self.num_codes)
