@@ -1,0 +1,123 @@
+"""Turns what a ``DataLoader`` yields into calls of a model."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+Batches = Tensor | np.ndarray | Mapping[str, Any] | Iterable[Any]
+
+_LABEL_KEYS = ("labels", "label", "y", "target")
+_PIECE_ELEMENTS = 1 << 22
+_PIECE_SAMPLES = 4096
+
+
+class Call(NamedTuple):
+    """The arguments of one forward pass, and the batch's target if it has one."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    target: Any = None
+
+    def run(self, model: Callable[..., Any]) -> Any:
+        return model(*self.args, **self.kwargs)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Call":
+        """Apply ``change`` to each tensor."""
+
+        def changed(value: Any) -> Any:
+            return change(value) if isinstance(value, Tensor) else value
+
+        kwargs = {name: changed(value) for name, value in self.kwargs.items()}
+        return Call(tuple(map(changed, self.args)), kwargs, changed(self.target))
+
+    def to(self, device: torch.device) -> "Call":
+        return self.map(lambda tensor: tensor.to(device))
+
+    def tensors(self) -> list[Tensor]:
+        return [value for value in (*self.args, *self.kwargs.values()) if isinstance(value, Tensor)]
+
+    def pieces(self, samples: int) -> Iterator["Call"]:
+        """Cut the batch into calls of at most ``samples``."""
+        size = len(self.tensors()[0])
+        for start in range(0, size, samples):
+            part = slice(start, start + samples)
+            yield self.map(lambda tensor, part=part: tensor[part] if tensor.shape[:1] == (size,) else tensor)  # type: ignore[misc]
+
+
+def as_call(batch: Any) -> Call:
+    """Read a tensor, an ``(inputs, target)`` pair or a dict of keyword arguments.
+
+    ``inputs`` may be a dict, or a tuple of positional arguments. In a dict, a key such as ``labels`` is the
+    target and is not passed to the model.
+    """
+    inputs, target = batch, None
+    if isinstance(batch, tuple | list):
+        if not 1 <= len(batch) <= 2:
+            raise ValueError(
+                f"a batch has {len(batch)} parts. For several inputs, yield ((a, b), y) or a dict."
+            )
+        inputs, target = (*batch, None)[:2]
+    if isinstance(inputs, Mapping):
+        kwargs = {name: _tensor(value) for name, value in inputs.items()}
+        labels = [kwargs.pop(key) for key in _LABEL_KEYS if key in kwargs and target is None]
+        call = Call((), kwargs, labels[0] if labels else _tensor(target))
+    else:
+        call = Call(
+            tuple(map(_tensor, inputs if isinstance(inputs, tuple | list) else [inputs])), {}, _tensor(target)
+        )
+    if not any(tensor.dim() for tensor in call.tensors()[:1]):
+        raise ValueError(
+            f"a batch must be a tensor, an (x, y) pair or a dict of tensors, but is {batch!r:.60}."
+        )
+    return call
+
+
+def _tensor(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    return torch.tensor(value, dtype=torch.get_default_dtype() if value.dtype.kind == "f" else None)
+
+
+def calls(batches: Batches, description: str | None = None) -> Iterator[Call]:
+    """Yield a call for each batch. One tensor or dict stands for all the data, and is cut into batches.
+
+    With ``description``, a pass that takes over a second shows a progress bar.
+    """
+    source: Iterable[Any]
+    if isinstance(batches, Tensor | np.ndarray | Mapping) or _is_one_pair(batches):
+        whole = as_call(batches)
+        elements = max(1, sum(tensor[:1].numel() for tensor in whole.tensors() if tensor.dim()))
+        source = list(whole.pieces(max(1, min(_PIECE_ELEMENTS // elements, _PIECE_SAMPLES))))
+    else:
+        source = batches
+    total = len(source) if isinstance(source, Sized) and _has_length(source) else None
+    for batch in tqdm(
+        iter(source), description, total, leave=False, disable=description is None, delay=1, unit="batch"
+    ):
+        yield batch if isinstance(batch, Call) else as_call(batch)
+
+
+def repeatable(batches: Batches) -> Batches:
+    """Return batches that can be read more than once. An iterator has to be stored for that."""
+    return list(batches) if isinstance(batches, Iterator) else batches
+
+
+def _is_one_pair(batches: Any) -> bool:
+    """Whether this is ``(x, y)`` itself; two batches of one shape are not."""
+    return (
+        isinstance(batches, tuple)
+        and len(batches) == 2
+        and all(isinstance(part, Tensor | np.ndarray) for part in batches)
+        and batches[0].shape[1:] != batches[1].shape[1:]
+    )
+
+
+def _has_length(batches: Sized) -> bool:
+    try:
+        return len(batches) >= 0
+    except TypeError:  # A DataLoader over an iterable data set.
+        return False
