@@ -19,7 +19,6 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-
 from torch_gibq.compiled import kernel, run_in_threads
 
 GROUP = 8
@@ -31,7 +30,7 @@ CODES_PER_PASS = 4
 TILES_PER_BATCH = 8
 BLOCK_BYTES = 1 << 17
 ORIGIN_SAMPLES = 64
-# Under a millisecond of work is not worth waking a thread. Each vector has a fixed cost, here counted in codes.
+# Under a millisecond of work is not worth waking a thread. A vector's fixed cost is counted in codes.
 PRODUCTS_PER_THREAD = 1 << 24
 OVERHEAD_IN_CODES = 100
 
