@@ -1,12 +1,13 @@
 """The optional CRC-32 at the end of a packet.
 
 It starts from a key that stands for all that both ends must agree on, so a packet from another layer, or one
-decoded with another shape or counter, fails like a damaged one.
+decoded with another shape, mask or counter, fails like a damaged one.
 """
 
 import zlib
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 from torch import Tensor
 
 from ..errors import PacketError
@@ -20,6 +21,17 @@ def fingerprint(tensors: Iterable[Tensor], key: int = 0) -> int:
         array = tensor.detach().cpu().numpy()
         key = zlib.crc32(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes(), key)
     return key
+
+
+def packet_keys(state: Iterable[Tensor], wanted: np.ndarray, counters: Tensor, samples: int) -> list[int]:
+    """The key of each packet, from the values ``wanted`` of it, (1 or samples, positions, features).
+
+    Unwanted values at the end do not count, so the receiver may pad a sequence to another length.
+    """
+    layer_key = fingerprint(state)
+    choices = np.packbits(wanted.reshape(len(wanted), wanted.shape[1] * wanted.shape[2]), axis=1)
+    keys = np.array([zlib.crc32(row.tobytes().rstrip(b"\0"), layer_key) for row in choices], np.int64)
+    return np.broadcast_to(keys ^ (counters.cpu().numpy() & 0xFFFFFFFF), samples).tolist()
 
 
 def seal(packets: Sequence[bytes], keys: Sequence[int]) -> list[bytes]:

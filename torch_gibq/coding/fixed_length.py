@@ -28,11 +28,11 @@ def unpack(packets: Sequence[bytes], sent: Tensor, width: int) -> Tensor:
         PacketError: If a packet has the wrong length.
     """
     chosen = sent.cpu().numpy()
-    edges, used = _layout(chosen, width)
-    for index, (packet, expected) in enumerate(zip(packets, np.diff(edges).tolist(), strict=True)):
+    lengths = -(-chosen.sum(1) * width // 8)
+    for index, (packet, expected) in enumerate(zip(packets, lengths.tolist(), strict=True)):
         if len(packet) != expected:
             raise PacketError(f"packet {index} has {len(packet)} bytes instead of {expected}")
-    bits = np.unpackbits(np.frombuffer(b"".join(packets), np.uint8))[used]
+    bits = np.unpackbits(np.frombuffer(b"".join(packets), np.uint8))[_layout(chosen, width)[1]]
     indices = np.zeros(chosen.shape, np.int64)
     indices[chosen] = bits.reshape(int(chosen.sum()), width) @ (1 << np.arange(width, dtype=np.int32)[::-1])
     return torch.from_numpy(indices)

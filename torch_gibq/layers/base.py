@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import NotFittedError
+from .checks import check_choice
 from .ranks import from_first_rank
 from .summary import Data, Summary, summarize
 
@@ -118,12 +119,15 @@ class Layer(nn.Module):
             given = state[name]
             if not isinstance(given, Tensor) or given.dim() != own.dim():
                 raise ValueError(f"'{name}' must be a tensor of {own.dim()} dimensions.")
+            if given.is_meta or given.layout != torch.strided:
+                raise ValueError(f"'{name}' must be a dense tensor that holds its values.")
             if given.dtype != own.dtype and not (given.is_floating_point() and own.is_floating_point()):
                 raise ValueError(f"'{name}' must be {own.dtype}, but is {given.dtype}.")
-            if not given.to(own.dtype).isfinite().all():
-                raise ValueError(f"'{name}' holds values that are not finite in {own.dtype}.")
+            if given.is_floating_point() and not given.float().isfinite().all():
+                raise ValueError(f"'{name}' holds values that are not finite in float32.")
         draft = self._draft(state)
         draft._decode_header()
+        check_choice("fitted", draft.fitted, (False, True))
         draft._check_settings()
         draft._check_state()
         return draft
@@ -225,8 +229,8 @@ class Layer(nn.Module):
     def _require_fitted(self) -> None:
         if not self.fitted:
             raise NotFittedError(
-                f"{type(self).__name__} has not been fitted. Call its fit(x, y), gibq.calibrate(model, batches) "
-                "or load_state_dict first."
+                f"{type(self).__name__} has not been fitted. Call its fit(x, y), "
+                "gibq.calibrate(model, batches) or load_state_dict first."
             )
 
     def _require_input(self, x: Tensor, num_features: int) -> None:

@@ -10,7 +10,7 @@ from ..search.nearest import nearest_code
 from ..theory.partition import feature_order, partition_blocks
 from .checks import check_choice, check_count, check_indices, check_shape
 from .codebook import CodebookQuantizer, mean_square
-from .quantizer import straight_through
+from .quantizer import Request, straight_through
 from .summary import Summary
 
 _COMMITMENT = 0.25
@@ -87,6 +87,17 @@ class BlockVQ(CodebookQuantizer):
             [feature for feature in block if feature < self.num_features] for block in self.members.tolist()
         ]
 
+    @property
+    def _num_codebooks(self) -> int:
+        return 1 if self.shared_codebook else self.num_blocks
+
+    def _blocks(self, rows: Tensor, request: Request) -> Tensor:
+        blocks = self._group(rows)
+        if request.mask is None or request.mask.shape[-1] == 1:
+            return blocks
+        # A masked feature reads as zero, which may lie far from every code and would spoil its whole block.
+        return torch.where(self._group(request.mask), blocks, self.mean.float())
+
     def _group(self, rows: Tensor) -> Tensor:
         padded = torch.cat([rows, torch.zeros_like(rows[..., :1])], -1)
         slots = self.members.flatten().expand(*rows.shape[:-1], -1)
@@ -118,7 +129,7 @@ class BlockVQ(CodebookQuantizer):
         return [self.codebook.float(), self.mean.float(), self.members]
 
     def _needs(self) -> dict[str, Any]:
-        sharers = self.num_blocks if self.shared_codebook else 1
+        sharers = self.num_blocks // self._num_codebooks
         return {
             "width": self.num_features,
             "diagonal": True,
@@ -145,7 +156,13 @@ class BlockVQ(CodebookQuantizer):
 
         centred = self._group(summary.rows) - self.mean
         samples = [centred.flatten(0, 1)] if self.shared_codebook else centred.unbind(1)
-        self.codebook = torch.stack([kmeans(vectors, self.num_codes, seed=self.seed) for vectors in samples])
+        self.codebook = torch.stack([self._fit_codes(vectors) for vectors in samples])
+
+    def _fit_codes(self, vectors: Tensor) -> Tensor:
+        # A projection pads with constant features, and a block of those has nothing for codes to tell apart.
+        if not self.shared_codebook and len(vectors) >= self.num_codes and not vectors.any():
+            return vectors.new_zeros(self.num_codes, vectors.shape[1])
+        return kmeans(vectors, self.num_codes, seed=self.seed)
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -162,8 +179,13 @@ class BlockVQ(CodebookQuantizer):
         check_shape("members", self.members, self.num_blocks, width)
         check_shape("mean", self.mean, self.num_blocks, width)
         check_shape("places", self.places, self.num_features)
-        check_shape(
-            "codebook", self.codebook, 1 if self.shared_codebook else self.num_blocks, self.num_codes, width
-        )
+        check_shape("codebook", self.codebook, self._num_codebooks, self.num_codes, width)
         check_indices("members", self.members, self.num_features + 1)
-        check_indices("places", self.places, self.members.numel(), distinct=True)
+        check_indices("places", self.places, self.members.numel())
+        features = torch.arange(self.num_features, device=self.places.device)
+        if not self.members.flatten()[self.places].equal(features):
+            raise ValueError("'places' must give the slot of each feature in 'members'.")
+        if not self.variance.float() > 0:
+            raise ValueError("'variance' must be positive.")
+        if not (self.codebook.float().abs().amax(1) + self.mean.float().abs()).isfinite().all():
+            raise ValueError("the codes are too large for float32. Scale the features down.")

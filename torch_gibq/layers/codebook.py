@@ -11,6 +11,8 @@ from .checks import check_count
 from .quantizer import Quantized, Quantizer, Request, straight_through
 
 MAX_BITS_PER_BLOCK = 16
+MAX_CODEBOOK_ELEMENTS = 1 << 28
+"""The most values in a layer's codebooks, not counting padding: 1 GB."""
 
 
 class CodebookQuantizer(Quantizer):
@@ -48,9 +50,17 @@ class CodebookQuantizer(Quantizer):
         """How many features are sent."""
         return self.num_features if self.bits_per_block else 0
 
+    @property
+    def _num_codebooks(self) -> int:
+        return 1
+
     def _group(self, rows: Tensor) -> Tensor:
-        """Arrange (samples, positions, features) as (samples, positions, blocks, width), padding with zeros."""
+        """Arrange (samples, positions, features) as (samples, positions, blocks, width), padded with 0."""
         raise NotImplementedError
+
+    def _blocks(self, rows: Tensor, request: Request) -> Tensor:
+        """The vectors to search for."""
+        return self._group(rows)
 
     def _ungroup(self, blocks: Tensor) -> Tensor:
         raise NotImplementedError
@@ -68,7 +78,7 @@ class CodebookQuantizer(Quantizer):
         raise NotImplementedError
 
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
-        blocks, used = self._group(rows), self._used(request)
+        blocks, used = self._blocks(rows, request), self._used(request)
         indices = self._nearest(blocks)
         values, loss = self._loss(blocks, self._codes(indices), indices, used)
         if used is None:
@@ -78,13 +88,12 @@ class CodebookQuantizer(Quantizer):
         return Quantized(self._ungroup(values), indices, sent * self.bits_per_block, loss)
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
-        blocks = self._group(rows)
+        blocks = self._blocks(rows, request)
         return self._ungroup(straight_through(self._codes(self._nearest(blocks)).detach(), blocks))
 
     def _encode(self, rows: Tensor, request: Request) -> list[bytes]:
-        return fixed_length.pack(
-            self._nearest(self._group(rows)).flatten(1), self._sent(request), self.bits_per_block
-        )
+        indices = self._nearest(self._blocks(rows, request))
+        return fixed_length.pack(indices.flatten(1), self._sent(request), self.bits_per_block)
 
     def _decode(self, packets: Sequence[bytes], request: Request) -> Tensor:
         indices = fixed_length.unpack(packets, self._sent(request), self.bits_per_block).to(
@@ -102,12 +111,18 @@ class CodebookQuantizer(Quantizer):
     def _sent(self, request: Request) -> Tensor:
         used = self._used(request)
         shape = (request.samples, request.positions * self.num_blocks)
-        return torch.ones(shape, dtype=torch.bool) if used is None else used.reshape(shape)
+        return torch.ones((), dtype=torch.bool).expand(shape) if used is None else used.reshape(shape)
 
     def _check_settings(self) -> None:
         super()._check_settings()
         check_count("num_blocks", self.num_blocks, most=self.num_features)
         check_count("bits_per_block", self.bits_per_block, 0, MAX_BITS_PER_BLOCK)
+        elements = self.num_codes * (int(self.num_features) * self._num_codebooks // self.num_blocks)
+        if elements > MAX_CODEBOOK_ELEMENTS:
+            raise ValueError(
+                f"the codes would hold {elements} values, and the limit is {MAX_CODEBOOK_ELEMENTS}. "
+                "Use more blocks of fewer bits."
+            )
 
 
 def mean_square(difference: Tensor, used: Tensor | None) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,7 +14,6 @@ from ..coding.tables import are_valid_tables, code_lengths
 from ..coding.tokens import MAGNITUDE_BITS
 from ..theory.allocation import RULES
 from . import budget
-from .base import LayerT
 from .centroids import NUM_CENTROIDS, centroid_offsets
 from .checks import check_amount, check_choice, check_indices, check_shape
 from .quantizer import Quantized, Quantizer, Request, straight_through
@@ -24,6 +23,8 @@ from .summary import Data, Relevance, Summary
 MAX_STEPS = 2.0 ** (MAGNITUDE_BITS - 1)
 """How many steps from its mean a value may lie. ``forward`` saturates there, and ``compress`` refuses."""
 _TAIL_WEIGHT = 8  # Degrees of freedom of the Student's t that lends the rate its gradient.
+
+QuantizerT = TypeVar("QuantizerT", bound="EntropyCodedQuantizer")
 
 
 class EntropyCodedQuantizer(Quantizer):
@@ -82,10 +83,10 @@ class EntropyCodedQuantizer(Quantizer):
         """How many features are sent."""
         return self.sent.shape[0]
 
-    def rebudget(self: LayerT, x: Data, *, distributed: bool = True) -> LayerT:
+    def rebudget(self: QuantizerT, x: Data, *, distributed: bool = True) -> QuantizerT:
         self._require_fitted()
         summary = self._summarize(x, None, distributed)
-        return self._revise(lambda draft: draft._refit(summary), distributed)  # type: ignore[arg-type, operator]
+        return self._revise(lambda draft: draft._refit(summary), distributed)
 
     # The grid, which subclasses define.
 
@@ -267,8 +268,12 @@ class EntropyCodedQuantizer(Quantizer):
         check_shape("centroids", self.centroids, len(self.cdf), NUM_CENTROIDS)
         if not are_valid_tables(self.cdf) or self.cdf.shape[1] != self._num_contexts:
             raise ValueError(f"'cdf' must hold {self._num_contexts} rising coding tables for each feature.")
-        if not (self.step.float() > 0).all():
-            raise ValueError("'step' must be positive.")
+        if not ((self.step.float() > 0) & (self.spread.float() > 0)).all():
+            raise ValueError("'step' and 'spread' must be positive.")
+        # No packet can hold a point beyond 4 * MAX_STEPS, so whatever decodes is then finite.
+        reach = 8 * MAX_STEPS * self.step.float() + self.mean[self.sent].float().abs()
+        if not reach.isfinite().all() or (self.centroids.abs() > MAX_STEPS).any():
+            raise ValueError("the grid is too large for float32. Scale the features down.")
 
 
 def _log_hypot(x: Tensor) -> Tensor:

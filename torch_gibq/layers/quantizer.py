@@ -1,10 +1,11 @@
 """The contract that every quantizer keeps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,7 +78,7 @@ class Quantizer(Layer):
         self._listeners: list[Callable[[Quantizer, Quantized], None]] = []
         self._interceptor: Callable[[Quantizer, Tensor, Tensor | None], None] | None = None
         self._follows_transform = False
-        """Whether a fitted transform in front decided what its features are worth, which ``fit`` would forget."""
+        """Whether a transform in front decided what its features are worth, which ``fit`` would forget."""
 
     def forward(self, z: Tensor, mask: Tensor | None = None, *, counter: Counter = 0) -> Tensor:
         """Return ``quantize(z, mask).values``."""
@@ -139,16 +140,17 @@ class Quantizer(Layer):
                 may instead decode to other finite values.
         """
         self._require_fitted()
-        packets, shape = as_packets(packets, self), tuple(shape)
+        packets = as_packets(packets, self)
         self._check_size(len(packets), shape)
+        shape = tuple(map(int, shape))
         request = self._request(len(packets), shape, mask, counter)
         try:
             payloads = crc.unseal(packets, self._checksum_keys(request)) if self.checksum else packets
             values = self._decode(payloads, request)
         except PacketError as error:
             raise PacketError(
-                f"{type(self).__name__}: {error}. Either it is damaged, or the sender had another checkpoint, "
-                f"mask, counter or shape than {shape}."
+                f"{type(self).__name__}: {error}. Either it is damaged, or the sender had another "
+                f"checkpoint, mask, counter or shape than {shape}."
             ) from None
         return self._write_values(values, request, shape, dtype or self._like.dtype)
 
@@ -191,16 +193,17 @@ class Quantizer(Layer):
         return 8 * crc.CHECKSUM_BYTES * self.checksum
 
     def _checksum_keys(self, request: Request) -> list[int]:
-        key = crc.fingerprint([*self._shared_state(), torch.tensor(request.positions)])
-        counters = request.counter.flatten().expand(request.samples).tolist()
-        return [key ^ (counter & 0xFFFFFFFF) for counter in counters]
+        mask = np.ones((1, 1, 1), np.bool_) if request.mask is None else request.mask.cpu().numpy()
+        wanted = np.broadcast_to(mask, (len(mask), request.positions, self.num_features))
+        return crc.packet_keys(self._shared_state(), wanted, request.counter.flatten(), request.samples)
 
     def _positions(self, z: Tensor) -> tuple[int, ...]:
         return tuple(z.movedim(self.dim, -1).shape[1:-1])
 
-    def _check_size(self, samples: int, shape: tuple[int, ...]) -> None:
+    def _check_size(self, samples: int, shape: Sequence[int]) -> None:
         if (
-            not all(isinstance(size, Integral) and size >= 0 for size in shape)
+            not isinstance(shape, Sequence | np.ndarray)
+            or not all(isinstance(size, Integral) and size >= 0 for size in shape)
             or abs(self.dim) > len(shape) + 1
         ):
             raise self._error(
@@ -209,30 +212,37 @@ class Quantizer(Layer):
         elements = self.num_features * math.prod(max(1, int(size)) for size in shape)
         if elements > MAX_ELEMENTS or samples * elements > MAX_BATCH_ELEMENTS:
             raise self._error(
-                f"{samples} samples of {elements} values exceed the limits of {MAX_ELEMENTS} values a packet and "
-                f"{MAX_BATCH_ELEMENTS} a call. Use smaller tiles or batches."
+                f"{samples} samples of {elements} values exceed the limits of {MAX_ELEMENTS} values a "
+                f"packet and {MAX_BATCH_ELEMENTS} a call. Use smaller tiles or batches."
             )
 
     def _request(
         self, samples: int, shape: tuple[int, ...], mask: Tensor | None, counter: Counter
     ) -> Request:
         device, positions = self._like.device, math.prod(shape)
-        if isinstance(counter, int):
-            counter = torch.full((1,), counter, device=device)
-        counter = torch.as_tensor(counter, device=device).flatten()
-        if counter.is_floating_point() or counter.shape[0] not in (1, samples):
-            raise self._error(
-                f"counter must be one integer or {samples}, but is {len(counter)} of {counter.dtype}."
-            )
         if mask is not None:
-            given = mask
+            given = mask = torch.as_tensor(mask)
             mask = mask.movedim(self.dim, -1) if mask.dim() == len(shape) + 2 else mask[..., None]
             if mask.shape[:-1] != (samples, *shape) or mask.shape[-1] not in (1, self.num_features):
                 raise self._error(
                     f"the mask must have shape {(samples, *shape)}, but has {tuple(given.shape)}."
                 )
             mask = mask.reshape(samples, positions, mask.shape[-1]).to(device, torch.bool)
-        return Request(samples, positions, mask, counter.long().view(-1, 1, 1))
+        return Request(samples, positions, mask, self._counters(counter, samples))
+
+    def _counters(self, counter: Counter, samples: int) -> Tensor:
+        device = self._like.device
+        if isinstance(counter, int) and -(1 << 63) <= counter < 1 << 63:
+            return torch.full((1, 1, 1), counter, dtype=torch.long, device=device)
+        try:
+            counters = torch.as_tensor(counter, device=device).flatten()
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise self._error(f"counter must hold 64-bit integers, but is {counter!r:.60}.") from error
+        if counters.shape[0] not in (1, samples) or (counters.is_floating_point() and samples):
+            raise self._error(
+                f"counter must be one integer or {samples}, but is {len(counters)} of {counters.dtype}."
+            )
+        return counters.long()[:, None, None]
 
     def _read(self, z: Tensor, mask: Tensor | None, counter: Counter) -> tuple[Tensor, Request]:
         if self._interceptor is not None:
@@ -263,11 +273,12 @@ def straight_through(values: Tensor, inputs: Tensor) -> Tensor:
 
 def as_packets(packets: Any, owner: object) -> list[bytes]:
     """Return ``packets`` as a list of ``bytes``, or say what ``owner`` got instead."""
-    items = [None] if isinstance(packets, bytes | bytearray | memoryview | str) else list(packets)
+    is_list = isinstance(packets, Iterable) and not isinstance(packets, bytes | bytearray | memoryview | str)
+    items: list[Any] = list(packets) if is_list else [None]
     kinds = set(map(type, items))
     if not all(issubclass(kind, bytes | bytearray | memoryview) for kind in kinds):
         raise ValueError(
             f"{type(owner).__name__}: expected a list of bytes, one to a sample, but got {packets!r:.60}. "
             "Wrap a single packet in a list."
         )
-    return items if kinds <= {bytes} else [bytes(item) for item in items]  # type: ignore[arg-type, return-value]
+    return items if kinds <= {bytes} else [bytes(item) for item in items]

@@ -1,5 +1,6 @@
 """A learned vector quantizer, trained on the task: the paper's VMI-VQ."""
 
+import functools
 from typing import Any
 
 import torch
@@ -23,11 +24,12 @@ class VMIVQ(CodebookQuantizer):
 
     ``mean((sg[z] - code) ** 2) + commitment * mean((z - sg[code]) ** 2)``,
 
-    where ``sg`` stops gradients. The task's gradient passes straight through to ``z``. The layer works from its
-    random start, and better after ``fit``, which runs k-means.
+    where ``sg`` stops gradients. The task's gradient passes straight through to ``z``. The layer works from
+    its random start, and better after ``fit``, which runs k-means.
 
     In train mode each backward pass notes which codes were used and moves dead ones onto the batch. Forward
     passes change nothing, so activation checkpointing is safe, and a batch that is not finite is ignored.
+    A graph from ``torch.compile`` cannot do that in its backward pass: call :meth:`revive` after each step.
 
     Args:
         num_features: Size of the input along ``dim``; a multiple of ``num_blocks``.
@@ -87,6 +89,16 @@ class VMIVQ(CodebookQuantizer):
         rows, _ = self._read(z, None, 0)
         return len(self._nearest(self._group(rows)).unique()) / self.num_codes
 
+    @torch.no_grad()
+    def revive(self, z: Tensor, mask: Tensor | None = None) -> None:
+        """Note which codes ``z``, the layer's input in one training step, uses, and move dead ones onto it.
+
+        Only training under ``torch.compile`` needs this, on every rank and after the backward pass.
+        """
+        rows, request = self._read(z, mask, 0)
+        blocks = self._group(rows)
+        self._revive(blocks, self._nearest(blocks), self._used(request), rows.new_zeros(()))
+
     def _group(self, rows: Tensor) -> Tensor:
         return rows.unflatten(-1, (self.num_blocks, self.token_size))
 
@@ -107,29 +119,15 @@ class VMIVQ(CodebookQuantizer):
         )
         # The zero keeps the codebook in the graph, or DDP would stop a model that leaves the loss out.
         anchor = 0 * self.codebook[0, 0].float()
-        if self.training and anchor.requires_grad and not torch.compiler.is_compiling():
-            self._revive_in_backward(anchor, blocks.detach(), indices, used)
+        if self.training and anchor.requires_grad and not (torch.compiler.is_compiling() or anchor.is_meta):
+            anchor.register_hook(functools.partial(self._revive, blocks.detach(), indices, used))
         return straight_through(codes.detach(), blocks) + anchor, loss + anchor
 
-    def _revive_in_backward(
-        self, anchor: Tensor, blocks: Tensor, indices: Tensor, used: Tensor | None
-    ) -> None:
-        def on_gradient(gradient: Tensor) -> None:
-            vectors, chosen = (
-                (blocks.flatten(0, 2), indices.flatten()) if used is None else (blocks[used], indices[used])
-            )
-            is_sound = (gradient + vectors.sum()).isfinite()
-            revive(
-                self.codebook.data,
-                self.idle,
-                vectors.to(self.codebook.dtype),
-                chosen,
-                is_sound,
-                self.distributed,
-            )
-
-        if not anchor.is_meta:
-            anchor.register_hook(on_gradient)
+    def _revive(self, blocks: Tensor, indices: Tensor, used: Tensor | None, gradient: Tensor) -> None:
+        vectors = (blocks.flatten(0, 2) if used is None else blocks[used]).to(self.codebook.dtype)
+        chosen = indices.flatten() if used is None else indices[used]
+        is_sound = (gradient + vectors.sum()).isfinite()
+        revive(self.codebook.data, self.idle, vectors, chosen, is_sound, self.distributed)
 
     def _shared_state(self) -> list[Tensor]:
         return [self.codebook.float()]

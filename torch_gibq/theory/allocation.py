@@ -13,8 +13,8 @@ from torch_gibq.theory.checks import (
     ArrayLike,
     as_eigenvalues,
     as_non_negative,
+    check_amount,
     check_beta,
-    check_bits,
     check_choice,
     check_shape,
 )
@@ -77,13 +77,13 @@ def allocate_bits(
     """
     check_choice("rule", rule, RULES)
     check_choice("accounting", accounting, ACCOUNTINGS)
-    check_bits(bits)
+    check_amount("bits", bits)
     check_beta(beta)
     values, order = as_eigenvalues(eigenvalues).clamp_min(MIN_EIGENVALUE).sort(stable=True)
     given = None
     if variances is not None:
         given = as_non_negative(variances, "variances")
-        check_shape("variances", given, values.shape)
+        check_shape("variances", given, *values.shape)
         given = given[order]
 
     def allocate(size: int, accounting: str) -> Tensor:
@@ -132,10 +132,10 @@ def rule_gain(
     sdr = as_non_negative(sdr, "sdr", ndim=2)
     if rule == "mse":
         variances = as_non_negative(variances, "variances")
-        check_shape("variances", variances, sdr.shape[:1])
+        check_shape("variances", variances, *sdr.shape[:1])
         return variances[:, None] * (sdr / (1 + sdr))
     eigenvalues = as_eigenvalues(eigenvalues)
-    check_shape("eigenvalues", eigenvalues, sdr.shape[:1])
+    check_shape("eigenvalues", eigenvalues, *sdr.shape[:1])
     gain = channel_information(sdr, eigenvalues[:, None])
     return gain if rule == "mi" or beta is None else gain - sdr.log1p() / (LOG_4 * beta)
 

@@ -109,8 +109,8 @@ def metric_transform(cov: ArrayLike, metric: ArrayLike) -> tuple[Tensor, Tensor,
         [d, k]`, its L-MMSE inverse; and the outputs' `variances [k]`, descending. `k` may be 0.
     """
     cov, metric = as_float64(cov, "cov", ndim=2), as_float64(metric, "metric", ndim=2)
-    check_shape("cov", cov, (len(cov), len(cov)))
-    check_shape("metric", metric, cov.shape)
+    check_shape("cov", cov, len(cov), len(cov))
+    check_shape("metric", metric, *cov.shape)
     root = whitener(metric) @ metric  # Any R with R' R = M gives the same transform as M^0.5.
     # When the metric ignores all that varies, even the largest eigenvalue is rounding noise.
     noise = 16 * torch.finfo(torch.float64).eps * (cov * metric).abs().sum().item()

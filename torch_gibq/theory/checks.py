@@ -1,7 +1,10 @@
-"""Conversion and validation of the arguments that the theory functions share."""
+"""Conversion and validation of arguments. Each check raises a ``ValueError`` that names what it got."""
 
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Collection, Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +14,7 @@ ArrayLike = Tensor | np.ndarray | Sequence | float
 
 # Values computed in float32 may miss a limit that they meet exactly on paper by this much.
 ROUNDING_SLACK = 1e-5
+_LARGEST_FLOAT = sys.float_info.max
 
 
 def as_float64(values: ArrayLike, name: str, *, ndim: int | None = None) -> Tensor:
@@ -49,9 +53,16 @@ def as_eigenvalues(values: ArrayLike) -> Tensor:
     return tensor.clamp(0, 1)
 
 
-def check_bits(bits: float, name: str = "bits") -> None:
-    if not 0 <= bits < math.inf:
-        raise ValueError(f"{name} must be finite and not negative, got {bits}")
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be an integer {limits}, but is {value!r}.")
+
+
+def check_amount(name: str, value: Any) -> None:
+    number = value.item() if isinstance(value, Tensor | np.ndarray | np.number) and not value.ndim else value
+    if isinstance(number, bool) or not isinstance(number, int | float) or not 0 <= number <= _LARGEST_FLOAT:
+        raise ValueError(f"{name} must be finite and not negative, but is {value!r}.")
 
 
 def check_beta(beta: float | None) -> None:
@@ -59,11 +70,11 @@ def check_beta(beta: float | None) -> None:
         raise ValueError(f"beta must be positive and finite, or None for the limit, got {beta}")
 
 
-def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(value == choice and not isinstance(value, float) for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
 
 
-def check_shape(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
-    if tuple(tensor.shape) != tuple(shape):
-        raise ValueError(f"{name} must have shape {tuple(shape)}, got {tuple(tensor.shape)}")
+def check_shape(name: str, tensor: Tensor, *shape: int) -> None:
+    if tensor.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, but has {tuple(tensor.shape)}.")

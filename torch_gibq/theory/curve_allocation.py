@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq.theory.checks import ArrayLike, as_float64, as_non_negative, check_bits, check_shape
+from torch_gibq.theory.checks import ArrayLike, as_float64, as_non_negative, check_amount, check_shape
 
 # The last search takes this many features from each side of the margin, and keeps this many partial sums.
 _MARGINAL_FEATURES = 8
@@ -25,9 +25,9 @@ def allocate_on_curves(rates: ArrayLike, gains: ArrayLike, bits: float) -> Tenso
     Returns:
         Long `[F]`: the index of each feature's point, or -1 if it is not sent.
     """
-    check_bits(bits)
+    check_amount("bits", bits)
     rates, gains = as_non_negative(rates, "rates", ndim=2), as_float64(gains, "gains", ndim=2)
-    check_shape("gains", gains, rates.shape)
+    check_shape("gains", gains, *rates.shape)
     # Column 0 is "not sent".
     all_rates, all_gains = (np.pad(table.numpy(), ((0, 0), (1, 0))) for table in (rates, gains))
     choice = all_gains.argmax(1)

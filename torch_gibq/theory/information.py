@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gibq.theory.cca import MIN_EIGENVALUE, cca, prediction_axes
-from torch_gibq.theory.checks import ArrayLike, as_eigenvalues, as_non_negative, check_bits, check_choice
+from torch_gibq.theory.checks import ArrayLike, as_eigenvalues, as_non_negative, check_amount, check_choice
 from torch_gibq.theory.moments import Moments
 from torch_gibq.theory.readout import target_variance
 
@@ -58,7 +58,7 @@ def task_distortion_bound(moments: Moments, bits: float) -> float:
 
     It is reverse water-filling on the variances of `E[y|x]`, plus the error that `x` cannot explain.
     """
-    check_bits(bits)
+    check_amount("bits", bits)
     variances = prediction_axes(moments).values.numpy()
     explained = -variances @ np.expm1(-LOG_4 * reverse_waterfill(variances, bits))
     return max(0.0, 1 - float(explained) / target_variance(moments))

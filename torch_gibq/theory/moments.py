@@ -54,7 +54,7 @@ class Moments:
         moments = cls()
         moments._mean_x, moments._cov_x = _known_marginal("x", mean_x, cov_x)
         moments._mean_y, moments._cov_y = _known_marginal("y", mean_y, cov_y)
-        check_shape("cov_xy", cross, (len(moments._cov_x), len(moments._cov_y)))
+        check_shape("cov_xy", cross, len(moments._cov_x), len(moments._cov_y))
         joint = torch.cat([torch.cat([moments._cov_x, cross], 1), torch.cat([cross.T, moments._cov_y], 1)])
         _check_covariance("the joint matrix of cov_x, cov_y and cov_xy", joint)
         moments._cov_xy = cross.clone()
@@ -176,10 +176,10 @@ def _centre(samples: Tensor) -> tuple[Tensor, Tensor]:
 
 def _known_marginal(name: str, mean: ArrayLike | None, cov: ArrayLike) -> tuple[Tensor, Tensor]:
     matrix = as_float64(cov, f"cov_{name}", ndim=2)
-    check_shape(f"cov_{name}", matrix, (len(matrix), len(matrix)))
+    check_shape(f"cov_{name}", matrix, len(matrix), len(matrix))
     _check_covariance(f"cov_{name}", matrix)
     vector = matrix.new_zeros(len(matrix)) if mean is None else as_float64(mean, f"mean_{name}").clone()
-    check_shape(f"mean_{name}", vector, (len(matrix),))
+    check_shape(f"mean_{name}", vector, len(matrix))
     return vector, (matrix + matrix.T) / 2
 
 

@@ -10,7 +10,7 @@ from torch_gibq.theory.checks import (
     ArrayLike,
     as_eigenvalues,
     as_non_negative,
-    check_bits,
+    check_amount,
     check_choice,
     check_shape,
 )
@@ -95,9 +95,9 @@ def partition_blocks(
     powers = as_non_negative(powers, "powers", ndim=1)
     if eigenvalues is not None:
         eigenvalues = as_eigenvalues(eigenvalues)
-        check_shape("eigenvalues", eigenvalues, powers.shape)
+        check_shape("eigenvalues", eigenvalues, *powers.shape)
     count = len(powers)
-    check_bits(bits_per_block, "bits_per_block")
+    check_amount("bits_per_block", bits_per_block)
     _check_block_count(num_blocks, count)
     if num_blocks * max_block_size < count:
         raise ValueError(

@@ -43,7 +43,7 @@ def predicted_nmse(moments: Moments, directions: ArrayLike, sdr: ArrayLike) -> f
     """
     directions = as_float64(directions, "directions", ndim=2)
     sdr = as_non_negative(sdr, "sdr", ndim=1)
-    check_shape("directions", directions, (len(sdr), len(moments.mean_x)))
+    check_shape("directions", directions, len(sdr), len(moments.mean_x))
     sent = directions[sdr > 0]
     cov = sent @ moments.cov_x @ sent.T
     white = whitener(cov + (cov.diagonal() / sdr[sdr > 0]).diag())
