@@ -1,0 +1,66 @@
+"""The ``gibq`` command.
+
+A subcommand is a module of this package with a function ``run``. Its annotated keyword arguments are the
+flags and the keys of the configs, and its docstring is the help. For bad input it raises ``ValueError`` or
+``OSError``. Only the chosen module is imported.
+"""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from torch_gibq import __version__
+
+COMMANDS = {
+    "synthetic": "Bits against task error on the paper's Gaussian model, beside the bound.",
+    "pose": "Bits against error in lifting 2D poses to 3D, on Human3.6M or other motion capture.",
+}
+"""The name of each subcommand, which is also that of its module, and its line in ``gibq --help``."""
+
+_EXTRA_MODULES = ("jsonargparse", "yaml", "lightning", "matplotlib", "torchvision", "PIL", "cdflib", "h5py")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``gibq`` on ``argv``, by default the process's arguments, and return the exit status."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    try:
+        command = _parser().parse_args(arguments[:1] or ["--help"]).command
+        from .flags import parse_flags
+
+        run = importlib.import_module(f".{command}", __package__).run
+        run(**parse_flags(command, run, arguments[1:]))
+    except ModuleNotFoundError as error:
+        missing = (error.name or "").partition(".")[0]
+        if missing not in _EXTRA_MODULES:
+            raise
+        return _fail(f"{missing} is not installed. Run: pip install 'torch_gibq[recipes]'")
+    except (ValueError, OSError, argparse.ArgumentError) as error:
+        return _fail(str(error))
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See gibq --help.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="gibq",
+        description="Task-oriented quantization, measured in real packets.",
+        epilog="gibq COMMAND --help lists the flags of a command.",
+    )
+    parser.add_argument("--version", action="version", version=f"gibq {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _fail(message: str) -> int:
+    print("gibq: error:", *message.split(), file=sys.stderr)
+    return 2

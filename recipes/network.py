@@ -1,0 +1,158 @@
+"""The paper's three-layer encoder, a quantizer and a decoder, and the settings that describe them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor, nn
+
+from torch_gibq import VMIVQ, BlockVQ, LatticeQuantizerD4, Quantizer, RateAllocatedECDQ, TrellisQuantizer
+from torch_gibq.layers.checks import check_amount, check_choice, check_count
+from torch_gibq.layers.codebook import MAX_BITS_PER_BLOCK
+
+QuantizerName = Literal["ecdq", "d4", "trellis", "block_vq", "vmivq"]
+Objective = Literal["vmi_vq", "vq_vib", "vq_vae"]
+Schedule = Literal["cosine", "constant"]
+
+_BITS_PER_BLOCK = 8
+_FEATURES_PER_BLOCK = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkSettings:
+    """The network and how it is trained.
+
+    Args:
+        width: Of the two hidden layers of the encoder, and of the decoder.
+        latent_features: Size of the encoder's output; by default three to a block.
+        num_blocks: How many indices share the bits of block_vq and vmivq; by default one to a byte.
+        objective: vmi_vq trains on the task; vq_vib adds a Gaussian bottleneck; vq_vae trains the encoder to
+            reconstruct the input, and only the decoder on the task.
+        commitment: Weight of the term that keeps the encoder near the codes of vmivq.
+        beta: Weight of the task against the divergence in vq_vib.
+        cca_init: Start the first layer from the canonical directions of the data.
+        batch_size: Samples to a step, on each device.
+        learning_rate: Of Adam.
+        schedule: cosine warms up and then decays to zero.
+    """
+
+    width: int = 256
+    latent_features: int | None = None
+    num_blocks: int | None = None
+    objective: Objective = "vmi_vq"
+    commitment: float = 0.25
+    beta: float = 500.0
+    cca_init: bool = False
+    batch_size: int = 512
+    learning_rate: float = 3e-3
+    schedule: Schedule = "cosine"
+
+    def __post_init__(self) -> None:
+        for name in ("width", "latent_features", "num_blocks", "batch_size"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        for name in ("commitment", "beta", "learning_rate"):
+            check_amount(name, getattr(self, name))
+        check_choice("objective", self.objective, get_args(Objective))
+        check_choice("schedule", self.schedule, get_args(Schedule))
+
+    def layout(self, bits: float) -> tuple[int, int]:
+        """The numbers of latent features and of blocks at this budget."""
+        check_amount("bits", bits)
+        blocks = self.num_blocks or max(1, math.ceil(bits / _BITS_PER_BLOCK))
+        return self.latent_features or _FEATURES_PER_BLOCK * blocks, blocks
+
+
+def make_quantizer(name: str, bits: float, settings: NetworkSettings) -> Quantizer:
+    """The quantizer of that name for the encoder's output. Blocks get equal, whole numbers of bits."""
+    check_choice("quantizer", name, get_args(QuantizerName))
+    features, blocks = settings.layout(bits)
+    if name == "ecdq":
+        return RateAllocatedECDQ(features, bits, rule="mse")
+    if name == "d4":
+        return LatticeQuantizerD4(features, bits, rule="mse")
+    if name == "trellis":
+        return TrellisQuantizer(features, bits, rule="mse")
+    bits_per_block = int(bits // blocks)
+    if not 1 <= bits_per_block <= MAX_BITS_PER_BLOCK:
+        raise ValueError(
+            f"{bits:g} bits give each of {blocks} blocks {bits_per_block}, but a block takes 1 to "
+            f"{MAX_BITS_PER_BLOCK}. Change bits or num_blocks."
+        )
+    if name == "block_vq":
+        return BlockVQ(features, blocks, bits_per_block)
+    return VMIVQ(features, blocks, bits_per_block, commitment=settings.commitment)
+
+
+def three_layers(in_features: int, width: int, out_features: int) -> nn.Sequential:
+    """A perceptron with two hidden ReLU layers."""
+    return nn.Sequential(
+        nn.Linear(in_features, width),
+        nn.ReLU(),
+        nn.Linear(width, width),
+        nn.ReLU(),
+        nn.Linear(width, out_features),
+    )
+
+
+class Standardize(nn.Module):
+    """Centres vectors and gives them unit mean variance. A single scale keeps the error's shape."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(features))
+        self.register_buffer("scale", torch.ones(()))
+
+    def fit(self, samples: Tensor) -> None:
+        variance, mean = torch.var_mean(samples, dim=0, correction=0)
+        self.mean.copy_(mean)
+        self.scale.fill_(float(variance.mean().sqrt()) or 1.0)
+
+    def forward(self, samples: Tensor) -> Tensor:
+        return (samples - self.mean) / self.scale
+
+    def invert(self, standardized: Tensor) -> Tensor:
+        return standardized * self.scale + self.mean
+
+
+class TaskNetwork(nn.Module):
+    """``x -> encoder -> quantizer -> decoder -> estimate of y``, in the data's own units at both ends."""
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        quantizer: Quantizer | None,
+        *,
+        latent_features: int,
+        width: int,
+    ) -> None:
+        super().__init__()
+        self.inputs, self.targets = Standardize(in_features), Standardize(out_features)
+        self.encoder = three_layers(in_features, width, latent_features)
+        self.quantizer = quantizer
+        self.decoder = three_layers(latent_features, width, out_features)
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self.encoder(self.inputs(x))
+        return self.targets.invert(self.decoder(z if self.quantizer is None else self.quantizer(z)))
+
+    @torch.no_grad()
+    def compress(self, x: Tensor, *, counter: Tensor | int = 0) -> list[bytes]:
+        """One packet per sample."""
+        return self._quantizer().compress(self.encoder(self.inputs(x)), counter=counter)
+
+    @torch.no_grad()
+    def decompress(self, packets: Sequence[bytes], *, counter: Tensor | int = 0) -> Tensor:
+        """The estimates of the targets."""
+        return self.targets.invert(self.decoder(self._quantizer().decompress(packets, counter=counter)))
+
+    def _quantizer(self) -> Quantizer:
+        if self.quantizer is None:
+            raise ValueError("the unquantized network has no packets. Call it instead.")
+        return self.quantizer

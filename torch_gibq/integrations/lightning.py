@@ -1,0 +1,246 @@
+"""Lightning callbacks that fit, keep on budget and watch the torch_gibq layers of any ``LightningModule``.
+
+::
+
+    Trainer(callbacks=[CCAInit("encoder.0"), Calibrate(), Rebudget(), QuantizerMonitor()])
+"""
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from ..layers.checks import check_choice, check_count
+from ..layers.codebook import CodebookQuantizer
+from ..layers.projection import OBJECTIVES
+from ..layers.quantizer import Quantizer
+from ..surgery.batches import Batches, repeatable
+from ..surgery.calibration import calibrate, cca_init
+from ..surgery.models import find_module
+from ..surgery.recording import Record, record
+
+__all__ = ["CCAInit", "Calibrate", "QuantizerMonitor", "Rebudget"]
+
+
+class _DataCallback(Callback):
+    """Runs the model on some data outside the training loop."""
+
+    def __init__(
+        self,
+        batches: Batches | None = None,
+        *,
+        num_batches: int = 64,
+        prepare: Callable[[Any], Any] | None = None,
+        model: str = "",
+    ) -> None:
+        check_count("num_batches", num_batches)
+        self._batches = None if batches is None else repeatable(batches)
+        self._num_batches, self._prepare, self._model_name = num_batches, prepare, model
+
+    def _model(self, pl_module: LightningModule) -> nn.Module:
+        model = find_module(pl_module, self._model_name)
+        if type(model).forward in (LightningModule.forward, nn.Module.forward):
+            raise ValueError(
+                f"{type(self).__name__} runs the model, but {type(model).__name__} has no forward. "
+                "Define it, or name the submodule to run with model='...'."
+            )
+        return model
+
+    def _data(self, trainer: Trainer) -> Batches:
+        if self._batches is not None:
+            return self._batches
+        trainer.fit_loop.setup_data()  # Gives each rank its shard. It does nothing the second time.
+        loader = trainer.train_dataloader
+        if loader is None or isinstance(loader, Iterator | dict) or _holds_loaders(loader):
+            raise ValueError(
+                f"{type(self).__name__} needs one training loader that can be read twice, but the trainer "
+                f"has {type(loader).__name__}. Pass batches=... instead."
+            )
+        return _TrainingBatches(trainer, loader, self._num_batches, self._prepare)
+
+
+class Calibrate(_DataCallback):
+    """Runs :func:`torch_gibq.calibrate` before training and before the sanity validation, unless it resumes.
+
+    Under DDP each rank reads its shard, and all end with the same state.
+
+    Args:
+        batches: The data, as for ``calibrate``. By default, the start of the training loader.
+        num_batches: How many batches of the training loader each rank reads.
+        prepare: Turns a batch of the training loader into a tensor, an ``(x, y)`` pair or a dict of keyword
+            arguments, if it is none of these.
+        model: The name of the submodule to run, if not the ``LightningModule`` itself.
+    """
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if _starts_afresh(trainer):
+            calibrate(self._model(pl_module), self._data(trainer), progress=_shows_progress(trainer))
+
+
+class CCAInit(_DataCallback):
+    """Runs :func:`torch_gibq.cca_init` before training, unless it resumes. List it before :class:`Calibrate`.
+
+    Args:
+        layer: Its name within ``model``.
+        objective: ``"mi"`` for CCA; ``"mse"`` for the principal axes of the linear prediction.
+        batches, num_batches, prepare, model: As for :class:`Calibrate`.
+    """
+
+    def __init__(
+        self,
+        layer: str,
+        batches: Batches | None = None,
+        *,
+        objective: str = "mi",
+        num_batches: int = 64,
+        prepare: Callable[[Any], Any] | None = None,
+        model: str = "",
+    ) -> None:
+        super().__init__(batches, num_batches=num_batches, prepare=prepare, model=model)
+        check_choice("objective", objective, OBJECTIVES)
+        self._layer, self._objective = layer, objective
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if _starts_afresh(trainer):
+            cca_init(self._model(pl_module), self._layer, self._data(trainer), objective=self._objective)
+
+
+class Rebudget(_DataCallback):
+    """Brings the variable-rate quantizers back on their budgets when training ends.
+
+    Args:
+        every_n_epochs: Also do so after these epochs, ahead of the checkpoints saved at their end.
+        batches, num_batches, prepare, model: As for :class:`Calibrate`.
+    """
+
+    def __init__(
+        self,
+        batches: Batches | None = None,
+        *,
+        every_n_epochs: int | None = None,
+        num_batches: int = 64,
+        prepare: Callable[[Any], Any] | None = None,
+        model: str = "",
+    ) -> None:
+        super().__init__(batches, num_batches=num_batches, prepare=prepare, model=model)
+        if every_n_epochs is not None:
+            check_count("every_n_epochs", every_n_epochs)
+        self._every_n_epochs = every_n_epochs
+        self._is_on_budget = False
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._is_on_budget = False
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._every_n_epochs and (trainer.current_epoch + 1) % self._every_n_epochs == 0:
+            self._rebudget(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._is_on_budget:
+            self._rebudget(trainer, pl_module)
+
+    def _rebudget(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        model = self._model(pl_module)
+        calibrate(model, self._data(trainer), rebudget=True, progress=_shows_progress(trainer))
+        self._is_on_budget = True
+
+
+class QuantizerMonitor(Callback):
+    """Logs, under the name of each quantizer:
+
+    * ``bits``: the ideal code length of a sample in this rank's batch, at each logging step. A packet adds
+      its ending on a whole byte.
+    * ``active_features``: how many features are sent, at each logging step.
+    * ``codebook_usage``: the share of the codes that any rank used in the epoch, at its end.
+    """
+
+    def __init__(self) -> None:
+        self._recording = contextlib.ExitStack()
+        self._record = Record()
+        self._quantizers: dict[str, Quantizer] = {}
+        self._hits: dict[str, Tensor] = {}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        modules = pl_module.named_modules()
+        self._quantizers = {name: module for name, module in modules if isinstance(module, Quantizer)}
+        self._hits = {
+            name: torch.zeros(quantizer.codebook.shape[:-1], device=quantizer.codebook.device)
+            for name, quantizer in self._quantizers.items()
+            if isinstance(quantizer, CodebookQuantizer)
+        }
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        self._recording.close()  # A module may end its epoch before the last batch has run.
+        self._record = self._recording.enter_context(record(pl_module))
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self._recording.close()
+        calls, self._record = self._record.calls, Record()
+        bits: dict[str, Tensor] = {}
+        for name, result in calls:
+            bits[name] = bits.get(name, 0) + result.bits.detach().mean()
+            if name in self._hits:
+                _mark_codes(self._hits[name], result.symbols.movedim(self._quantizers[name].dim, -1))
+        for name, spent in bits.items():
+            active = float(self._quantizers[name].active_features)  # type: ignore[arg-type]
+            pl_module.log_dict({f"{name}/bits": spent, f"{name}/active_features": active}, batch_size=1)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._recording.close()
+        for name, hits in self._hits.items():
+            usage = (trainer.strategy.reduce(hits, reduce_op="sum") > 0).float().mean()
+            pl_module.log(f"{name}/codebook_usage", usage, sync_dist=True)
+            hits.zero_()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._recording.close()
+
+
+class _TrainingBatches:
+    """The first batches of the training loader, as the training step would get them."""
+
+    def __init__(
+        self, trainer: Trainer, loader: Any, count: int, prepare: Callable[[Any], Any] | None
+    ) -> None:
+        self.trainer, self.loader, self.count, self.prepare = trainer, loader, count, prepare
+
+    def __iter__(self) -> Iterator[Any]:
+        trainer, loader = self.trainer, self.loader
+        if isinstance(loader, DataLoader) and loader.persistent_workers:
+            # Such a loader has a single iterator, and the trainer already holds it.
+            loader = copy.copy(loader)
+            loader._iterator = None
+        for batch in islice(loader, self.count):
+            batch = trainer.precision_plugin.convert_input(batch)
+            batch = trainer.strategy.batch_to_device(
+                trainer.lightning_module._on_before_batch_transfer(batch)
+            )
+            yield batch if self.prepare is None else self.prepare(batch)
+
+
+def _mark_codes(hits: Tensor, symbols: Tensor) -> None:
+    """Note ``symbols`` (..., blocks) in ``hits``, which has one row of codes, or one for each block."""
+    books = hits.view(-1, hits.shape[-1])
+    books.scatter_(1, symbols.reshape(-1, len(books)).T, 1.0)
+
+
+def _holds_loaders(loader: Any) -> bool:
+    return isinstance(loader, list | tuple) and any(isinstance(part, DataLoader) for part in loader)
+
+
+def _starts_afresh(trainer: Trainer) -> bool:
+    return trainer.ckpt_path is None and trainer.global_step == 0
+
+
+def _shows_progress(trainer: Trainer) -> bool:
+    return trainer.is_global_zero and trainer.progress_bar_callback is not None
