@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import sys
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any, TypeVar
@@ -34,6 +35,9 @@ def calibrate(
     The model runs in eval mode, once for each layer and only as far as that layer. Its other weights,
     statistics and modes stay as they are. If anything fails, no layer is changed.
 
+    A layer that a forward pass calls twice is fitted on its first input. A quantizer leaves out what its ``mask``
+    hides; a projection has no mask and sees padding too.
+
     Args:
         batches: Tensors, ``(x, y)`` pairs or dicts of keyword arguments. ``y`` is the target of every layer.
             With several layers to fit, a one-shot iterator is stored; a ``DataLoader`` streams.
@@ -44,25 +48,22 @@ def calibrate(
     root = unwrap(model)
     pending = dict(_fittable(root, rebudget))
     if not pending:
-        raise ValueError(
-            f"{type(root).__name__} has no torch_gibq layer to calibrate. Add one, or use gibq.insert."
-        )
-    batches = repeatable(batches) if len(pending) > 1 else batches
+        raise ValueError(f"{type(root).__name__} has no torch_gibq layer to calibrate. Add one, or use gibq.insert.")
+    if len(pending) > 1:
+        batches = _stored(batches, distributed)
     with evaluating(root), _restored_on_failure(list(pending)):
         while pending:
             reached = _inputs(root, list(pending), batches, "calibrate" if progress else None)
             layer, data = _first_reached(reached, pending, distributed)
-            if isinstance(layer, Quantizer) and (rebudget or layer._follows_transform):
-                layer.rebudget(((x, None, mask) for x, _, mask in data), distributed=distributed)
-            else:
-                layer.fit(data, distributed=distributed)
-            del pending[layer]
+            with _naming_errors(f"calibrate of {pending.pop(layer)!r}"):
+                if isinstance(layer, Quantizer) and (rebudget or layer._follows_transform):
+                    layer.rebudget(((x, None, mask) for x, _, mask in data), distributed=distributed)
+                else:
+                    layer.fit(data, distributed=distributed)
     return model
 
 
-def cca_init(
-    model: ModelT, layer: str, batches: Batches, *, objective: str = "mi", distributed: bool = True
-) -> ModelT:
+def cca_init(model: ModelT, layer: str, batches: Batches, *, objective: str = "mi", distributed: bool = True) -> ModelT:
     """Set a layer's weights to the directions of its input that best predict the target; return the model.
 
     A ``Linear`` or 1x1 convolution gets uncorrelated features of unit variance, centred if it has a bias. Rows
@@ -79,7 +80,7 @@ def cca_init(
     module = find_module(root, layer)
     data = (batch for _, batch in _inputs(root, [module], batches, "cca_init"))
     if isinstance(module, GIBProjection):
-        with evaluating(root):
+        with evaluating(root), _naming_errors(f"cca_init of {layer!r}"):
             module.fit(data, distributed=distributed)
         return model
 
@@ -91,18 +92,11 @@ def cca_init(
         )
     weight, bias = module.weight, module.bias
     if not isinstance(weight, nn.Parameter):
-        raise ValueError(
-            f"the weight of {layer!r} is computed by a parametrization. Call cca_init before adding it."
-        )
-    try:
-        with evaluating(root):
-            layout = {"width": weight.shape[1], "dim": 1 if is_convolution else -1}
-            moments = summarize(data, None, **layout, diagonal=False, rows=0, distributed=distributed).moments
-        directions = from_first_rank(
-            lambda: task_directions(moments, objective)[0][: len(weight)], distributed
-        )
-    except ValueError as error:
-        raise ValueError(f"cca_init of {layer!r}: {error}") from error
+        raise ValueError(f"the weight of {layer!r} is computed by a parametrization. Call cca_init before adding it.")
+    with evaluating(root), _naming_errors(f"cca_init of {layer!r}"):
+        layout = {"width": weight.shape[1], "dim": 1 if is_convolution else -1}
+        moments = summarize(data, None, **layout, diagonal=False, rows=0, distributed=distributed).moments
+        directions = from_first_rank(lambda: task_directions(moments, objective)[0][: len(weight)], distributed)
     with torch.no_grad():
         weight[: len(directions)] = directions.view(-1, *weight.shape[1:]).to(weight)
         if isinstance(bias, Tensor):
@@ -118,12 +112,20 @@ def _fittable(module: nn.Module, quantizers_only: bool, name: str = "") -> Itera
             yield from _fittable(child, quantizers_only, f"{name}.{child_name}".lstrip("."))
 
 
+def _stored(batches: Batches, distributed: bool) -> Batches:
+    """``repeatable(batches)``, such that a loader that fails on one rank stops them all."""
+    stored: list[Batches] = []
+    from_all_ranks(lambda: stored.append(repeatable(batches)), distributed)
+    return stored[0]
+
+
 def _inputs(
     model: nn.Module, layers: list[nn.Module], batches: Batches, description: str | None
 ) -> Iterator[tuple[nn.Module, tuple[Tensor, Any, Tensor | None]]]:
     """For each batch, the first of ``layers`` that it reaches, with the ``(x, y, mask)`` to fit it on."""
     for call in calls(batches, description):
         with contextlib.ExitStack() as hooks:
+            hooks.enter_context(_uncompiled())
             for layer in layers:
                 if isinstance(layer, Quantizer):
                     layer._interceptor = _stop
@@ -135,6 +137,15 @@ def _inputs(
             yield stop.module, (stop.value[0], call.target, stop.value[1])
 
 
+def _uncompiled() -> contextlib.AbstractContextManager[Any]:
+    """Run compiled parts of a model eagerly: their graphs would skip the hooks, or fail to trace them."""
+    if "torch._dynamo" not in sys.modules:  # Nothing has been compiled, and importing it takes seconds.
+        return contextlib.nullcontext()
+    if hasattr(torch.compiler, "set_stance"):
+        return torch.compiler.set_stance("force_eager")
+    return torch._dynamo.config.patch(disable=True)  # Before torch 2.6.
+
+
 def _stop(layer: nn.Module, x: Tensor, mask: Tensor | None) -> None:
     raise StopForward(layer, (x, mask))
 
@@ -143,9 +154,7 @@ def _stop_at_input(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, An
     _stop(layer, (*args, *kwargs.values())[0], None)
 
 
-def _first_reached(
-    reached: Iterator[Any], pending: dict[Any, str], distributed: bool
-) -> tuple[Any, Iterator[Any]]:
+def _first_reached(reached: Iterator[Any], pending: dict[Any, str], distributed: bool) -> tuple[Any, Iterator[Any]]:
     """The layer that comes first in call order, and its data. A rank without data learns it from the others."""
     head: list[Any] = []
 
@@ -160,6 +169,15 @@ def _first_reached(
         )
     layer = next(layer for layer, name in pending.items() if name == names[0])
     return layer, (batch for source in (head, reached) for module, batch in source if module is layer)
+
+
+@contextlib.contextmanager
+def _naming_errors(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        error.args = (f"{prefix}: {error}",)
+        raise
 
 
 @contextlib.contextmanager

@@ -37,15 +37,16 @@ class Record:
 
     def _results(self) -> list[Quantized]:
         if not self.calls:
-            raise ValueError(
-                "no quantizer has run yet. Call the model inside the `with gibq.record(model)` block."
-            )
+            raise ValueError("no quantizer has run yet. Call the model inside the `with gibq.record(model)` block.")
         return [result for _, result in self.calls]
 
 
 @contextlib.contextmanager
 def record(model: nn.Module) -> Iterator[Record]:
     """Record the quantizers of ``model``. The record outlives the block; the model keeps nothing of it.
+
+    It sees calls of ``forward`` and ``quantize``, also under DDP and ``torch.compile``. Checkpoint activations
+    with ``use_reentrant=False``: the other mode runs without gradients, so the recorded terms cannot train.
 
     Example:
         >>> from torch_gibq import VMIVQ
@@ -55,6 +56,8 @@ def record(model: nn.Module) -> Iterator[Record]:
         >>> rec.bits.shape
         torch.Size([5])
     """
+    if isinstance(model, nn.DataParallel) and len(model.device_ids) > 1:
+        raise ValueError("DataParallel runs copies of the layers, which cannot be recorded. Use DDP instead.")
     root = unwrap(model)
     names = {module: name for name, module in root.named_modules() if isinstance(module, Quantizer)}
     if not names:
@@ -63,6 +66,8 @@ def record(model: nn.Module) -> Iterator[Record]:
 
     def listen(quantizer: Quantizer, result: Quantized) -> None:
         if not torch.compiler.is_compiling():
+            if quantizer not in names:  # A deep copy took the listener along.
+                return
             if torch._C._current_graph_task_id() != -1:  # Activation checkpointing is replaying the call.
                 return
             if wants_gradients and quantizer.training and not torch.is_grad_enabled():
