@@ -13,7 +13,12 @@ from .layers.vmivq import VMIVQ
 from .search.lattice import nearest_d4
 from .search.nearest import nearest_code
 from .surgery.calibration import calibrate, cca_init
+from .surgery.finetuning import finetune
+from .surgery.insertion import insert, remove
 from .surgery.recording import record
+from .surgery.saving import load, save
+from .surgery.splitting import split
+from .surgery.sweeping import sweep
 from .theory.allocation import allocate_bits
 from .theory.moments import Moments
 
@@ -35,9 +40,16 @@ __all__ = [
     "allocate_bits",
     "calibrate",
     "cca_init",
+    "finetune",
     "fit_codec",
+    "insert",
+    "load",
     "losses",
     "nearest_code",
     "nearest_d4",
     "record",
+    "remove",
+    "save",
+    "split",
+    "sweep",
 ]

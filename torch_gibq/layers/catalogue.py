@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from ..coding.checksum import CHECKSUM_BYTES
+from ..theory.checks import check_amount, check_choice
 from .block_vq import BlockVQ
-from .checks import check_amount, check_choice
 from .d4 import LatticeQuantizerD4
 from .ecdq import RateAllocatedECDQ
 from .quantizer import Quantizer
@@ -40,18 +40,14 @@ def build_quantizer(
         return kind(num_features, bits, **{"rule": rule, **options})
     if name in ("ecdq", "d4"):
         # Centroids need fewer bits than dither; the paper's nominal count only has a meaning with dither.
-        return kind(
-            num_features, bits, **{"rule": rule, "dither": options.get("accounting") == "nominal", **options}
-        )
+        return kind(num_features, bits, **{"rule": rule, "dither": options.get("accounting") == "nominal", **options})
 
     if name == "block_vq":
         options = {"shared_codebook": rows < _ROWS_FOR_OWN_CODEBOOKS, **options}
     payload = 8 * (bits // 8 - CHECKSUM_BYTES * options.get("checksum", False))
     if payload < 0:
         raise ValueError(f"the checksum alone takes {8 * CHECKSUM_BYTES} bits, but bits is {bits}.")
-    blocks, width = _block_shape(
-        int(payload / positions), num_features, rows, options.get("shared_codebook", True)
-    )
+    blocks, width = _block_shape(int(payload / positions), num_features, rows, options.get("shared_codebook", True))
     options = {"num_blocks": blocks, "bits_per_block": width, **options}
     if name == "vmivq":
         num_features -= num_features % options["num_blocks"]

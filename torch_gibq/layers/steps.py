@@ -18,9 +18,7 @@ ROWS_FOR_OWN_STATISTICS = 2048
 """With fewer rows, features share their curves and tables, which would otherwise fit noise."""
 
 _LEAST_BITS = 0.03  # Below this, a measured gain rests on a handful of samples.
-_MEASURED_OCTAVES = torch.cat(
-    [torch.arange(-4, 1, 0.25), torch.tensor([1.0, 2, 3, 4, 6, 8, 11, 14])]
-).double()
+_MEASURED_OCTAVES = torch.cat([torch.arange(-4, 1, 0.25), torch.tensor([1.0, 2, 3, 4, 6, 8, 11, 14])]).double()
 _OFFERED_OCTAVES = torch.arange(-4, 14.01, 0.125).double()
 
 
@@ -107,9 +105,7 @@ def nominal_resolutions(
     return torch.where(shares > 0, (shares.exp2() / 12**0.5).clamp(max=MAX_RESOLUTION), 0.0)
 
 
-def _nominal_bits(
-    bits: float, rule: str, variance: Tensor, relevance: Relevance | None, beta: float | None
-) -> Tensor:
+def _nominal_bits(bits: float, rule: str, variance: Tensor, relevance: Relevance | None, beta: float | None) -> Tensor:
     if relevance is None or rule in ("entropy", "reverse_waterfilling"):
         by_variance = "entropy" if rule == "entropy" else "reverse_waterfilling"
         return allocate_bits(torch.full_like(variance, 0.5), bits, by_variance, variances=variance)

@@ -7,9 +7,9 @@ from ..coding.range_coder import ContextMachine
 from ..coding.tables import code_lengths, look_up
 from ..search.lattice import parity
 from ..search.trellis import STATE_COUNTS, cheapest_path, next_states
+from ..theory.checks import check_choice
 from . import budget
 from .centroids import centroid_offsets
-from .checks import check_choice
 from .entropy_coded import EntropyCodedQuantizer
 from .summary import Relevance, Summary
 
@@ -75,8 +75,7 @@ class TrellisQuantizer(EntropyCodedQuantizer):
         else:  # Pieces that fit the cache.
             size = max(1, _PIECE_ELEMENTS // max(1, self.active_features))
             pieces = [
-                self._search_rows(*piece, prices)
-                for piece in zip(rows.split(size), used.split(size), strict=True)
+                self._search_rows(*piece, prices) for piece in zip(rows.split(size), used.split(size), strict=True)
             ]
             symbols, grids = (torch.cat(parts) for parts in zip(*pieces, strict=True))
         return symbols.view_as(scaled), grids.view_as(scaled)
@@ -92,9 +91,7 @@ class TrellisQuantizer(EntropyCodedQuantizer):
         sign = torch.where(rows < 0, -1.0, 1.0)
         inner = ((rows.abs() + grid) / 2).floor()
         below, middle, above = ((inner + shift) * sign for shift in (-1, 0, 1))
-        below_cost, middle_cost, above_cost = (
-            self._cost(rows, k, grid, prices) for k in (below, middle, above)
-        )
+        below_cost, middle_cost, above_cost = (self._cost(rows, k, grid, prices) for k in (below, middle, above))
         other, other_cost = torch.where(below_cost < above_cost, below, above), below_cost.minimum(above_cost)
         is_odd = parity(inner) > 0
         return [

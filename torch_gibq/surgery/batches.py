@@ -57,22 +57,16 @@ def as_call(batch: Any) -> Call:
     inputs, target = batch, None
     if isinstance(batch, tuple | list):
         if not 1 <= len(batch) <= 2:
-            raise ValueError(
-                f"a batch has {len(batch)} parts. For several inputs, yield ((a, b), y) or a dict."
-            )
+            raise ValueError(f"a batch has {len(batch)} parts. For several inputs, yield ((a, b), y) or a dict.")
         inputs, target = (*batch, None)[:2]
     if isinstance(inputs, Mapping):
         kwargs = {name: _tensor(value) for name, value in inputs.items()}
         labels = [kwargs.pop(key) for key in _LABEL_KEYS if key in kwargs and target is None]
         call = Call((), kwargs, labels[0] if labels else _tensor(target))
     else:
-        call = Call(
-            tuple(map(_tensor, inputs if isinstance(inputs, tuple | list) else [inputs])), {}, _tensor(target)
-        )
+        call = Call(tuple(map(_tensor, inputs if isinstance(inputs, tuple | list) else [inputs])), {}, _tensor(target))
     if not any(tensor.dim() for tensor in call.tensors()[:1]):
-        raise ValueError(
-            f"a batch must be a tensor, an (x, y) pair or a dict of tensors, but is {batch!r:.60}."
-        )
+        raise ValueError(f"a batch must be a tensor, an (x, y) pair or a dict of tensors, but is {batch!r:.60}.")
     return call
 
 

@@ -4,12 +4,14 @@ import contextlib
 import difflib
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
 
 from .batches import Call
+
+ModelT = TypeVar("ModelT", bound=nn.Module)
 
 
 class StopForward(BaseException):

@@ -1,0 +1,174 @@
+import contextlib
+import random
+
+import pytest
+import torch
+from networks import CASES, ConvNet, images, mlp, texts
+from torch import nn
+
+import torch_gibq as gibq
+from torch_gibq.surgery.signature import HEADER_MARK
+
+
+def own_keys(half):
+    return {key.removeprefix("model.") for key in half.state_dict() if key.startswith("model.")}
+
+
+def test_each_half_holds_only_its_own_weights():
+    model = ConvNet()
+    keys = set(model.state_dict())
+    sender, receiver = gibq.split(gibq.insert(model, "first", images(32), 64))
+    assert own_keys(sender) == {key for key in keys if key.startswith(("stem", "first"))}
+    assert own_keys(receiver) == keys - own_keys(sender)
+    assert receiver.model.stem[0].weight.untyped_storage().nbytes() == 4
+
+
+def test_the_halves_are_snapshots_in_eval_mode():
+    model, x = gibq.insert(ConvNet(), "first", images(32), 64, dither=True), images(4)
+    sender, receiver = gibq.split(model)
+    assert model.training
+    expected = model.eval()(x)
+    for weight in model.parameters():
+        weight.data.zero_()
+    torch.testing.assert_close(receiver.train()(sender.train()(x)), expected)
+    torch.testing.assert_close(receiver.double()(sender.double()(x.double())).float(), expected)
+
+
+def test_the_receiver_does_not_run_the_senders_layers():
+    sender, receiver = gibq.split(gibq.insert(ConvNet(), "first", images(32), 64))
+    packets, ran = sender(images(3)), []
+    first = receiver(packets)
+    for name in ("stem.0", "first.conv", "second.conv"):
+        receiver.model.get_submodule(name).register_forward_hook(lambda *_, name=name: ran.append(name))
+    assert torch.equal(receiver(packets), first)
+    assert ran == ["second.conv"]
+
+
+def test_packets_of_different_sizes_decode_together_in_any_order():
+    model = gibq.insert(ConvNet().eval(), "first", images(64), 128)
+    sender, receiver = gibq.split(model)
+    batches = [images(2), images(2, 24, 12), images(1, 8, 8)]
+    packets, order = [packet for x in batches for packet in sender(x)], [3, 0, 4, 2, 1]
+    torch.testing.assert_close(receiver([packets[i] for i in order]), torch.cat([model(x) for x in batches])[order])
+
+
+def test_a_payload_that_looks_like_a_header_gets_one():
+    signature = gibq.split(gibq.insert(ConvNet(), "first", images(8), 64))[0].bottleneck.site.signature
+    payloads = [HEADER_MARK + b"\x05", b"\x05"]
+    packets = signature.frame({"x": images(2)}, payloads)
+    assert packets[1] == payloads[1]
+    assert [signature.unframe(packet, 1)[2] for packet in packets] == payloads
+
+
+def test_any_mask_travels_exactly():
+    build, after, make = CASES["tokens"]
+    model = gibq.insert(build().eval(), after, make(200), 300)
+    sender, receiver = gibq.split(model)
+    batch = texts(16, 200)
+    batch["mask"] = torch.rand(16, 200) < 0.5
+    with torch.no_grad():
+        torch.testing.assert_close(receiver(sender(batch)), model(**batch))
+
+
+class Conditioned(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.encode, self.embed, self.decode = nn.Linear(6, 8), nn.Embedding(300, 8), nn.Linear(8, 2)
+
+    def forward(self, x, kind, scale, squash=False):
+        condition = self.embed(kind + 100)
+        output = self.decode(self.encode(x) + condition) * scale
+        return {"value": output.tanh() if squash else output}
+
+
+def test_small_conditions_travel_and_count_in_the_budget():
+    data = {
+        "x": torch.randn(900, 6),
+        "kind": torch.randint(-100, 200, (900,)),
+        "scale": torch.randn(900, 2),
+        "squash": True,
+    }
+    model = gibq.insert(Conditioned(), "encode", data, 96, "mse")
+    sender, receiver = gibq.split(model)
+    packets = sender(**data)
+    assert 8 * sum(map(len, packets)) / 900 == pytest.approx(96, rel=0.02)
+    torch.testing.assert_close(receiver(packets), model.eval()(**data))
+    assert own_keys(sender) == {"encode.weight", "encode.bias"}
+    with pytest.raises(ValueError, match="did not pass this 'squash'"):
+        sender(**{**data, "squash": False})
+
+
+def test_a_skip_connection_is_named_with_the_nearest_cuts():
+    model = gibq.insert(ConvNet(), "second.conv", images(8), 64)
+    with pytest.raises(ValueError, match=r"the output of 'first'.*after 'first' and 'second'"):
+        gibq.split(model)
+
+
+class Leaky(nn.Module):
+    def __init__(self, leak):
+        super().__init__()
+        self.encode, self.decode, self.leak = nn.Linear(4, 4), nn.Linear(4, 4), leak
+
+    def forward(self, x):
+        held = self.leak(x)
+        return self.decode(self.encode(x)) + held
+
+
+def written_through_a_view(x):
+    held = torch.zeros(len(x), 4)
+    held[:, :2] = x[:, :2]
+    return held
+
+
+@pytest.mark.parametrize(
+    ("leak", "message"),
+    [
+        (lambda x: x, "the input 'x'"),
+        (written_through_a_view, "a tensor made from the input"),
+        (lambda x: x.max().item(), "outside tensors"),
+    ],
+)
+def test_hidden_crossings_are_caught(leak, message):
+    with pytest.raises(ValueError, match=message):
+        gibq.split(gibq.insert(Leaky(leak), "encode", torch.randn(50, 4), 16, "mse"))
+
+
+def test_reading_only_the_shape_of_the_input_is_no_crossing():
+    model, x = gibq.insert(Leaky(torch.ones_like), "encode", torch.randn(50, 4), 16, "mse"), torch.randn(3, 4)
+    sender, receiver = gibq.split(model)
+    torch.testing.assert_close(receiver(sender(x)), model(x))
+
+
+def test_calls_that_the_receiver_could_not_repeat_are_refused():
+    sender, receiver = gibq.split(gibq.insert(ConvNet(), "first", images(8), 64), max_growth=4)
+    with pytest.raises(ValueError, match="over 4 times"):
+        sender(images(1, 40, 40))
+    with pytest.raises(ValueError, match="expected a batch"):
+        sender(images(1)[0])
+    with pytest.raises(gibq.PacketError, match="claims the size"):
+        receiver([HEADER_MARK + b"\x03\xff\xff\x03\xff\xff\x03"])
+    with pytest.raises(ValueError, match="Wrap a single packet"):
+        receiver(b"\x01")
+    with pytest.raises(ValueError, match="no bottleneck"):
+        gibq.split(mlp())
+
+
+def damaged(packet, rng):
+    flipped = bytearray(packet)
+    flipped[rng.randrange(min(len(packet), rng.choice([8, 999])))] ^= 1 << rng.randrange(8)
+    return rng.choice(
+        [bytes(flipped), packet[: rng.randrange(len(packet))], HEADER_MARK + rng.randbytes(9), rng.randbytes(9)]
+    )
+
+
+@pytest.mark.parametrize("checksum", [False, True])
+@pytest.mark.parametrize("case", CASES)
+def test_damaged_packets_give_one_exception_or_finite_output(case, checksum):
+    build, after, make = CASES[case]
+    sender, receiver = gibq.split(gibq.insert(build(), after, make(100), 160, checksum=checksum))
+    packets, rng = sender(**({"x": images(8, 20, 12)} if case == "maps" else make(8))), random.Random(0)
+    assert len(receiver(packets)) == 8
+    for _ in range(150):
+        with pytest.raises(gibq.PacketError) if checksum else contextlib.suppress(gibq.PacketError):
+            output = receiver([damaged(rng.choice(packets), rng)])
+            assert case == "tokens" or output.isfinite().all()  # This model divides by its mask's count.

@@ -1,0 +1,79 @@
+"""Lossless codes for the few numbers that a receiver needs besides the features: sizes, masks, conditions."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import PacketError
+
+_LONGEST_VARINT = 10
+
+
+def write_number(number: int) -> bytes:
+    """A non-negative integer in LEB128: seven bits to a byte, lowest first, the top bit set while more follow."""
+    groups = [(number >> shift) & 127 for shift in range(0, max(1, number.bit_length()), 7)]
+    return bytes([group | 128 for group in groups[:-1]] + groups[-1:])
+
+
+def write_flags(flags: Tensor) -> bytes:
+    """A boolean tensor as the lengths of its runs, which alternate and start with true."""
+    padded = np.concatenate([[True], flags.flatten().cpu().numpy()])
+    edges = np.flatnonzero(padded[1:] != padded[:-1])
+    runs = np.diff(edges, prepend=0, append=flags.numel())
+    return b"".join(map(write_number, runs.tolist())) if flags.numel() else b""
+
+
+def write_values(values: Tensor) -> bytes:
+    """Floats as little-endian float32, or float64 if they are; integers as numbers, the sign in the lowest bit."""
+    if values.is_floating_point():
+        return values.detach().cpu().double().numpy().astype(_float_format(values.dtype)).tobytes()
+    return b"".join(write_number(2 * abs(value) - (value < 0)) for value in values.flatten().tolist())
+
+
+class Reader:
+    """Reads the codes above from the start of a packet, raising :class:`PacketError` where it ends too soon."""
+
+    def __init__(self, packet: bytes) -> None:
+        self._packet, self._cursor = packet, 0
+
+    def rest(self) -> bytes:
+        return self._packet[self._cursor :]
+
+    def take(self, count: int) -> bytes:
+        if self._cursor + count > len(self._packet):
+            raise PacketError("its header is cut short")
+        self._cursor += count
+        return self._packet[self._cursor - count : self._cursor]
+
+    def number(self) -> int:
+        number = 0
+        for place in range(_LONGEST_VARINT):
+            byte = self.take(1)[0]
+            number |= (byte & 127) << 7 * place
+            if byte < 128 and number < 1 << 64:
+                return number
+        raise PacketError("its header holds a number of more than 64 bits")
+
+    def flags(self, shape: tuple[int, ...]) -> Tensor:
+        runs: list[int] = []
+        missing = math.prod(shape)
+        while missing > 0:
+            runs.append(self.number())
+            missing -= runs[-1]
+        if missing < 0:
+            raise PacketError(f"its mask is longer than its shape, {shape}")
+        return torch.from_numpy(np.repeat(np.arange(len(runs)) % 2 == 0, runs)).view(shape)
+
+    def values(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        if dtype.is_floating_point:
+            stored = _float_format(dtype)
+            floats = np.frombuffer(self.take(stored.itemsize * math.prod(shape)), stored)
+            return torch.from_numpy(floats.astype(np.float64)).to(dtype).view(shape)
+        numbers = [self.number() for _ in range(math.prod(shape))]
+        return torch.tensor([(number >> 1) ^ -(number & 1) for number in numbers]).to(dtype).view(shape)
+
+
+def _float_format(dtype: torch.dtype) -> np.dtype:
+    return np.dtype("<f8" if dtype == torch.float64 else "<f4")

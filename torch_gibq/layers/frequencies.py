@@ -1,0 +1,62 @@
+"""The cosine transform over the positions of a feature map, for maps of any size."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def cosine_transform(maps: Tensor, *, inverse: bool = False) -> Tensor:
+    """The orthonormal DCT-II, or its inverse, over the positions of (samples, channels, *positions)."""
+    for axis in range(2, maps.dim()):
+        basis = _cosine_basis(maps.shape[axis], maps)
+        maps = (maps.movedim(axis, -1) @ (basis if inverse else basis.T)).movedim(-1, axis)
+    return maps
+
+
+def _cosine_basis(size: int, like: Tensor) -> Tensor:
+    index = torch.arange(size, device=like.device)
+    # Reducing the phase in integers keeps the cosine's argument small, and so accurate.
+    phase = (index[:, None] * (2 * index + 1) % (4 * size)).to(like.dtype)
+    return (phase * (math.pi / (2 * size))).cos() * ((1 + (index[:, None] > 0).to(like.dtype)) / size).sqrt()
+
+
+def resample(maps: Tensor, size: Sequence[int]) -> Tensor:
+    """Resize (samples, channels, *positions) by cutting or padding their spectrum."""
+    if tuple(maps.shape[2:]) == tuple(size):
+        return maps
+    padding = [side for old, new in zip(maps.shape[:1:-1], size[::-1], strict=True) for side in (0, new - old)]
+    spectrum = torch.nn.functional.pad(cosine_transform(maps), padding)
+    return cosine_transform(spectrum, inverse=True) * math.sqrt(math.prod(size) / math.prod(maps.shape[2:]))
+
+
+def matching_coefficients(slots: Tensor, grid: Sequence[int], size: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """Find the coefficients of a map of ``size`` whose frequencies are nearest to slots fitted on ``grid``.
+
+    A larger map has several coefficients for a slot, and a smaller one may have none.
+
+    Args:
+        slots: Flat indices into (channels, *grid).
+
+    Returns:
+        Flat indices into (channels, *size), and whether each is real; both (repeats, slots).
+    """
+    stride = math.prod(grid)
+    index, is_real = (slots // stride)[None], torch.ones_like(slots, dtype=torch.bool)[None]
+    for fitted, actual in zip(grid, size, strict=True):
+        stride //= fitted
+        found = torch.tensor(_nearest_frequencies(fitted, actual), device=slots.device)[:, slots // stride % fitted]
+        index = (index[:, None] * actual + found.clamp(min=0)).flatten(0, 1)
+        is_real = (is_real[:, None] & (found >= 0)).flatten(0, 1)
+    return index, is_real
+
+
+def _nearest_frequencies(fitted: int, actual: int) -> list[list[int]]:
+    """A table (repeats, fitted) of the actual frequencies nearest to each fitted one, padded with -1."""
+    members: list[list[int]] = [[] for _ in range(fitted)]
+    for frequency in range(actual):
+        nearest = (2 * frequency * fitted + actual) // (2 * actual)
+        members[min(max(nearest, int(frequency > 0)), fitted - 1)].append(frequency)  # The mean keeps its own slot.
+    repeats = max([len(group) for group in members])
+    return [[group[repeat] if repeat < len(group) else -1 for group in members] for repeat in range(repeats)]

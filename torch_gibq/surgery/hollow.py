@@ -1,0 +1,76 @@
+"""A copy of a model that holds only some of its weights, and skips layers whose results nobody reads.
+
+Each half of a split model runs the model's own ``forward``, so it needs no tracer and matches the original.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+
+_REMEMBERED_SHAPES = 256
+
+
+def hollow_copy(model: nn.Module, kept: set[int]) -> tuple[nn.Module, list[tuple[nn.Module, str]]]:
+    """Copy ``model``, with zeros that take no memory for each weight whose ``id`` is not in ``kept``.
+
+    The zeros are plain attributes, neither parameters nor buffers. Returns the copy, and where they are.
+    """
+    weights = [*model.parameters(), *model.buffers()]
+    blanks = {id(weight): blank_like(weight) for weight in weights if id(weight) not in kept}
+    hollow = copy.deepcopy(model, dict(blanks))
+    blank_ids, places = set(map(id, blanks.values())), []
+    for module in hollow.modules():
+        for store in (module._parameters, module._buffers):
+            for name in [name for name, weight in store.items() if id(weight) in blank_ids]:
+                vars(module)[name] = store.pop(name)
+                places.append((module, name))
+    return hollow.eval(), places
+
+
+def blank_like(weight: Tensor, convert: Callable[[Tensor], Tensor] = Tensor.detach) -> Tensor:
+    return convert(weight.new_zeros(())).expand(weight.shape)
+
+
+class _Shape(NamedTuple):
+    size: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+
+
+class ShapesOnly:
+    """Stands in for a layer's ``forward``: runs it once for each input shape, and from then on returns zeros."""
+
+    def __init__(self, layer: nn.Module) -> None:
+        self.layer = layer
+        self.own_forward = vars(layer).get("forward")
+        self.results: dict[Any, tuple[list[Any], Any]] = {}
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        key = tuple(map(_outline, tree_leaves((args, kwargs))))
+        known = self.results.get(key)
+        if known is not None:
+            leaves = [
+                torch.zeros(x.size, dtype=x.dtype, device=x.device) if isinstance(x, _Shape) else x for x in known[0]
+            ]
+            return tree_unflatten(leaves, known[1])
+
+        output = (self.own_forward or type(self.layer).forward.__get__(self.layer))(*args, **kwargs)
+        leaves, structure = tree_flatten(output)
+        if all(isinstance(leaf, Tensor | _PLAIN) for leaf in leaves):
+            if len(self.results) >= _REMEMBERED_SHAPES:
+                self.results = {}
+            self.results[key] = (list(map(_outline, leaves)), structure)
+        return output
+
+
+_PLAIN = bool | int | float | str | None
+
+
+def _outline(leaf: Any) -> Any:
+    if isinstance(leaf, Tensor):
+        return _Shape(leaf.shape, leaf.dtype, leaf.device)
+    return leaf if isinstance(leaf, _PLAIN) else type(leaf)

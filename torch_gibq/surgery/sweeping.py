@@ -1,0 +1,128 @@
+"""Bytes against task quality, for several cuts and budgets."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .attachment import attach, detach
+from .batches import Batches, calls, repeatable
+from .insertion import build_bottleneck, calibrate_cut, check_budget
+from .models import device_of, evaluating, find_module, unwrap
+from .splitting import split
+from .tasks import TaskSpec, resolve_task
+
+
+class SweepPoint(NamedTuple):
+    layer: str
+    bits: float
+    """The budget."""
+    packet_bytes: float
+    """The mean length of the test set's packets."""
+    quality: float
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The result of :func:`sweep`. Printing it gives a Markdown table."""
+
+    points: list[SweepPoint]
+    quality_name: str
+    unquantized: float
+
+    def __str__(self) -> str:
+        rows = [
+            ("layer", "budget (bits)", "bytes", self.quality_name),
+            ("(unquantized)", "", "", f"{self.unquantized:.4g}"),
+        ]
+        rows += [(p.layer, f"{p.bits:g}", f"{p.packet_bytes:.1f}", f"{p.quality:.4g}") for p in self.points]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [[cell.ljust(width) for cell, width in zip(row, widths, strict=True)] for row in rows]
+        lines.insert(1, ["-" * width for width in widths])
+        return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw a curve for each layer into an image file. Needs matplotlib."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(6, 4), layout="constrained")
+        axes = figure.subplots()
+        for layer in dict.fromkeys(point.layer for point in self.points):
+            curve = sorted((point.packet_bytes, point.quality) for point in self.points if point.layer == layer)
+            axes.plot(*zip(*curve, strict=True), marker="o", label=f"after {layer}")
+        axes.axhline(self.unquantized, color="gray", linestyle="--", label="unquantized")
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set(xlabel="bytes per sample", ylabel=self.quality_name)
+        axes.grid(alpha=0.3)
+        axes.legend()
+        figure.savefig(path, dpi=150)
+
+
+def sweep(
+    model: nn.Module,
+    layers: Sequence[str],
+    bits: Sequence[float],
+    data: Batches,
+    test_data: Batches,
+    *,
+    task: TaskSpec = "classification",
+    quantizer: str = "ecdq",
+    quality: Callable[[Any, Tensor], float | Tensor] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Sweep:
+    """Try each budget after each layer, with one calibration a layer, and leave the model as it was.
+
+    Args:
+        layers: Names of layers at which the model can be split.
+        bits: Budgets, in bits a sample.
+        data: For calibration, as for ``insert``.
+        test_data: Held-out batches, which go through a sender and a receiver. Where they have no labels, the
+            original model's outputs stand in.
+        quality: ``quality(output, target)``, a mean over a batch. By default accuracy, or the task's loss.
+        task, quantizer, progress, options: As for ``insert``.
+    """
+    model, resolved = unwrap(model), resolve_task(task)
+    layers = [layers] if isinstance(layers, str) else layers
+    for layer in layers:
+        find_module(model, layer)
+    for budget in bits:
+        check_budget(budget, quantizer, options)
+    data, test_data = repeatable(data) if len(layers) > 1 else data, repeatable(test_data)
+    score = quality or resolved.quality
+
+    def evaluate(halves: tuple[nn.Module, nn.Module] | None, description: str) -> tuple[float, float]:
+        samples, total_bytes, total_quality = 0, 0, 0.0
+        for call in calls(test_data, description if progress else None):
+            call = call.to(device_of(model))
+            original = call.run(model) if halves is None or call.target is None else None
+            packets = [] if halves is None else call.run(halves[0])
+            output = original if halves is None else halves[1](packets)
+            count = len(call.tensors()[0])
+            total_quality += count * float(
+                score(output, resolved.as_target(original) if call.target is None else call.target)
+            )
+            samples, total_bytes = samples + count, total_bytes + sum(map(len, packets))
+        if not samples:
+            raise ValueError("test_data is empty. Pass at least one batch.")
+        return total_bytes / samples, total_quality / samples
+
+    points = []
+    with evaluating(model), torch.no_grad():
+        unquantized = evaluate(None, "unquantized")[1]
+        for layer in layers:
+            calibration = calibrate_cut(model, layer, data, task, progress=progress)
+            for budget in bits:
+                attach(model, build_bottleneck(calibration, budget, quantizer, options))
+                try:
+                    halves = split(model)
+                finally:
+                    detach(model)
+                points.append(SweepPoint(layer, budget, *evaluate(halves, f"{layer}, {budget:g} bits")))
+    return Sweep(
+        points, resolved.quality_name if quality is None else getattr(quality, "__name__", "quality"), unquantized
+    )
