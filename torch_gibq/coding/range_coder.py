@@ -88,9 +88,7 @@ def decode(packets: Sequence[bytes], contexts: Tensor, model: CodingModel) -> tu
 
     def work(start: int, stop: int) -> None:
         results = (symbols[start:stop], states[start:stop], intact[start:stop])
-        range_kernels.decode(
-            data, edges[start : stop + 1], _share(context_array, start, stop), *arrays, *results
-        )
+        range_kernels.decode(data, edges[start : stop + 1], _share(context_array, start, stop), *arrays, *results)
 
     run_in_threads(work, len(packets), grain=_SYMBOLS_PER_THREAD // max(1, size))
     _refuse_unless(intact, packets)
@@ -108,6 +106,4 @@ def _share(contexts: np.ndarray, start: int, stop: int) -> np.ndarray:
 def _refuse_unless(intact: np.ndarray, packets: Sequence[bytes]) -> None:
     if not intact.all():
         index = int(intact.argmin())
-        raise PacketError(
-            f"packet {index} ({len(packets[index])} bytes) is not a range code for these tables"
-        )
+        raise PacketError(f"packet {index} ({len(packets[index])} bytes) is not a range code for these tables")

@@ -84,16 +84,14 @@ def encode(
                     raw_bits += 1
                 token = 2 * ((magnitude >> raw_bits) + TOKENS_PER_OCTAVE * raw_bits) - (symbol < 0)
 
-                entry = min(token, escape)
+                entry = token if token < escape else escape
                 start = cdf[table, context, entry]
                 frequency = cdf[table, context, entry + 1] - start
                 end, low, span = _put(output, end, low, span, start, frequency, PRECISION_BITS)
                 if entry == escape:
                     end, low, span = _put(output, end, low, span, token, 1, ESCAPED_TOKEN_BITS)
                 if raw_bits:
-                    end, low, span = _put(
-                        output, end, low, span, magnitude & ((1 << raw_bits) - 1), 1, raw_bits
-                    )
+                    end, low, span = _put(output, end, low, span, magnitude & ((1 << raw_bits) - 1), 1, raw_bits)
         end = _finish(output, begin, end, low, span)
         ends[sample] = end
 
@@ -108,9 +106,7 @@ def _refill(data: np.ndarray, cursor: int, end: int, value: int, span: int) -> t
 
 
 @kernel(inline="always")
-def _get_raw(
-    data: np.ndarray, cursor: int, end: int, value: int, span: int, bits: int
-) -> tuple[int, int, int, int]:
+def _get_raw(data: np.ndarray, cursor: int, end: int, value: int, span: int, bits: int) -> tuple[int, int, int, int]:
     unit = span >> bits
     raw = min(value // unit, (1 << bits) - 1)
     cursor, value, span = _refill(data, cursor, end, min(value - raw * unit, unit - 1), unit)

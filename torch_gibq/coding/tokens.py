@@ -19,7 +19,8 @@ ESCAPED_TOKEN_BITS = NUM_TOKENS.bit_length()
 def tokenize(symbols: Tensor) -> tuple[Tensor, Tensor]:
     """Return the token and the number of raw bits of each symbol. All three are integers held as floats."""
     magnitude = symbols.abs()
-    # The half keeps powers of two clear of the logarithm's rounding.
+    # The half keeps powers of two clear of the logarithm's rounding. Next to those beyond 2 ** 19 the raw
+    # bits may still be one off, which changes no token.
     raw_bits = ((magnitude + 0.5).log2().floor() - MANTISSA_BITS).clamp(min=0)
     rank = (magnitude / raw_bits.exp2()).floor() + TOKENS_PER_OCTAVE * raw_bits
     return 2 * rank + symbols.clamp(-1, 0), raw_bits

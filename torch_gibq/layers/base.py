@@ -142,7 +142,7 @@ class Layer(nn.Module):
                 parameter = self._parameters.get(name)
                 if parameter is None:
                     setattr(self, name, new)
-                elif parameter.is_meta:
+                elif parameter.is_meta or parameter.is_inference():
                     setattr(self, name, nn.Parameter(new, parameter.requires_grad))
                 elif parameter.shape == new.shape:
                     parameter.copy_(new)  # Optimizers and DDP keep hold of the same parameter.
@@ -162,18 +162,14 @@ class Layer(nn.Module):
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise ValueError("the checkpoint's header is damaged.") from error
         if version != FORMAT_VERSION:
-            raise ValueError(
-                f"the checkpoint has format {version!r}, not {FORMAT_VERSION}. Upgrade torch_gibq."
-            )
+            raise ValueError(f"the checkpoint has format {version!r}, not {FORMAT_VERSION}. Upgrade torch_gibq.")
         if set(values) != {*self._structure, *self._settings, "fitted"}:
             raise ValueError(f"the checkpoint is of another kind of layer, with {', '.join(values)}.")
         for name, value in values.items():
             if name not in self._structure:
                 setattr(self, name, value)
             elif value != getattr(self, name):
-                raise ValueError(
-                    f"the checkpoint has {name}={value!r}, but the layer has {getattr(self, name)}."
-                )
+                raise ValueError(f"the checkpoint has {name}={value!r}, but the layer has {getattr(self, name)}.")
 
     def _load_from_state_dict(
         self,
@@ -186,9 +182,7 @@ class Layer(nn.Module):
         error_msgs: list[str],
     ) -> None:
         names = list(self._own_state())
-        given = {
-            key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)
-        }
+        given = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
         known = {*names, *self._modules}
         unexpected_keys.extend(prefix + name for name in given if name.partition(".")[0] not in known)
         absent = [prefix + name for name in names if name not in given]

@@ -83,9 +83,7 @@ class BlockVQ(CodebookQuantizer):
     def blocks(self) -> list[list[int]]:
         """The features of each block, strongest first."""
         self._require_fitted()
-        return [
-            [feature for feature in block if feature < self.num_features] for block in self.members.tolist()
-        ]
+        return [[feature for feature in block if feature < self.num_features] for block in self.members.tolist()]
 
     @property
     def _num_codebooks(self) -> int:
@@ -110,18 +108,14 @@ class BlockVQ(CodebookQuantizer):
         centred, codebook = blocks.detach() - self.mean.float(), self.codebook.float()
         if self.shared_codebook:
             return nearest_code(centred, codebook[0])
-        return torch.stack(
-            [nearest_code(centred[..., b, :], codebook[b]) for b in range(self.num_blocks)], -1
-        )
+        return torch.stack([nearest_code(centred[..., b, :], codebook[b]) for b in range(self.num_blocks)], -1)
 
     def _codes(self, indices: Tensor) -> Tensor:
         if not self.shared_codebook:
             indices = indices + self.num_codes * torch.arange(self.num_blocks, device=indices.device)
         return torch.nn.functional.embedding(indices, self.codebook.float().flatten(0, 1)) + self.mean.float()
 
-    def _loss(
-        self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+    def _loss(self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
         relative_error = mean_square((blocks - codes) * self.variance.float().rsqrt(), used)
         return straight_through(codes, blocks), _COMMITMENT * relative_error
 
@@ -144,12 +138,8 @@ class BlockVQ(CodebookQuantizer):
         sizes = partition_blocks(variance[order], eigenvalues, self.num_blocks, self.bits_per_block, largest)
 
         # Ranking within each block lines strong features up on the same axes of a shared codebook.
-        ranked = [
-            block[variance[block].argsort(descending=True, stable=True)] for block in order.split(sizes)
-        ]
-        self.members = torch.nn.utils.rnn.pad_sequence(
-            ranked, batch_first=True, padding_value=self.num_features
-        )
+        ranked = [block[variance[block].argsort(descending=True, stable=True)] for block in order.split(sizes)]
+        self.members = torch.nn.utils.rnn.pad_sequence(ranked, batch_first=True, padding_value=self.num_features)
         self.places = self.members.flatten().argsort(stable=True)[: self.num_features]
         self.mean = self._group(summary.moments.mean_x).float()
         self.variance = variance.mean().clamp(min=1e-30).float()

@@ -5,6 +5,7 @@ These functions work on the draft that ``Layer.fit`` makes, and only ever assign
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from ..coding.range_coder import ENDING_BITS
 from ..coding.tables import fit_tables
+from ..theory.moments import Moments
 from .centroids import fit_centroids
 from .steps import MAX_RESOLUTION, ROWS_FOR_OWN_STATISTICS
 from .summary import Relevance, Summary
@@ -26,6 +28,7 @@ Planner = Callable[[float], Tensor]
 _TOLERANCE = 0.002
 _REPLAN_BEYOND = 0.03
 _MAX_TRIALS = 14
+_LEAST_DRIFTED_RESOLUTION = 2.0**-6
 _MAX_OWN_TABLES = 1024
 _SHARED_TABLES_PER_OCTAVE = 6
 _WORKING_ELEMENTS = 1 << 22
@@ -36,9 +39,7 @@ def allocate(layer: EntropyCodedQuantizer, summary: Summary) -> None:
     """Choose the features to send and their steps, and fit the tables."""
     layer.mean = summary.moments.mean_x.float()
     deviation = summary.moments.var_x.sqrt()
-    live = (deviation > 1e-7 * summary.moments.mean_x.abs()) & (
-        deviation > 1e-30
-    )  # Else constant in float32.
+    live = _varies(summary.moments)
     relevance = summary.relevance()
     if relevance is not None:
         relevance = Relevance(*(values[live] for values in relevance))
@@ -70,9 +71,18 @@ def follow_drift(layer: EntropyCodedQuantizer, summary: Summary) -> None:
     mean = layer.mean.float().clone()
     mean[layer.sent] = summary.moments.mean_x[layer.sent].float()
     layer.mean = mean
-    resolution = _deviation(layer, summary) / layer.step
-    typical_change = (resolution / layer.spread).log().median().exp()
-    set_resolution(layer, summary, resolution / typical_change)
+    deviation, live = summary.moments.var_x.sqrt(), _varies(summary.moments)[layer.sent]
+    if not live.any():
+        refit_tables(layer, summary)
+        return
+    step = layer.step * (deviation[layer.sent] / (layer.step * layer.spread))[live].median()
+
+    # Steps follow deviations, so a feature that has died needs a floor to keep a step it could come back to.
+    deviation[layer.sent] = deviation[layer.sent].maximum(_LEAST_DRIFTED_RESOLUTION * step)
+    floored = Moments(diagonal=True)
+    floored.update(torch.stack([deviation, -deviation]))
+    summary = dataclasses.replace(summary, moments=floored)
+    set_resolution(layer, summary, deviation[layer.sent] / step)
     layer._meet_budget(summary)
 
 
@@ -130,9 +140,8 @@ def refit_tables(layer: EntropyCodedQuantizer, summary: Summary) -> float:
 
 def _fit_tables(layer: EntropyCodedQuantizer, scaled: Tensor) -> float:
     dither = None
-    if (
-        layer.dither
-    ):  # Each dither context sees only a share of the rows, so few rows are shown several times.
+    if layer.dither:
+        # Each dither context sees only a share of the rows, so few rows are shown several times.
         draws = min(_DITHERED_ROWS // scaled.shape[1], _WORKING_ELEMENTS // max(1, scaled.numel()), 16)
         scaled = scaled.expand(max(1, draws), -1, -1)
         dither = torch.rand(scaled.shape, generator=torch.Generator().manual_seed(0)) - 0.5
@@ -140,9 +149,7 @@ def _fit_tables(layer: EntropyCodedQuantizer, scaled: Tensor) -> float:
     num_tables = len(layer.table_index.unique())
     layer.cdf, optimism = fit_tables(symbols, layer._slots(states, dither), num_tables, layer._num_contexts)
     seen = scaled[:0] if layer.dither else scaled
-    layer.centroids = fit_centroids(
-        seen, layer._points(symbols, states)[: len(seen)], layer.table_index, num_tables
-    )
+    layer.centroids = fit_centroids(seen, layer._points(symbols, states)[: len(seen)], layer.table_index, num_tables)
     return optimism / (scaled.shape[0] * scaled.shape[1])
 
 
@@ -156,6 +163,11 @@ def _packet_bits(layer: EntropyCodedQuantizer, scaled: Tensor, positions: float)
     packets = layer._encode_scaled(scaled[: samples * length].view(samples, length, -1), request)
     measured = 8 * sum(map(len, packets)) / samples
     return measured + max(0.0, measured - ENDING_BITS) * (positions / length - 1) + layer._checksum_bits
+
+
+def _varies(moments: Moments) -> Tensor:
+    """Which features are not constant in float32."""
+    return moments.var_x.sqrt() > (1e-7 * moments.mean_x.abs()).clamp(min=1e-30)
 
 
 def _deviation(layer: EntropyCodedQuantizer, summary: Summary) -> Tensor:

@@ -71,9 +71,7 @@ class CodebookQuantizer(Quantizer):
     def _codes(self, indices: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _loss(
-        self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+    def _loss(self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the values as blocks, and the layer's loss."""
         raise NotImplementedError
 
@@ -96,9 +94,7 @@ class CodebookQuantizer(Quantizer):
         return fixed_length.pack(indices.flatten(1), self._sent(request), self.bits_per_block)
 
     def _decode(self, packets: Sequence[bytes], request: Request) -> Tensor:
-        indices = fixed_length.unpack(packets, self._sent(request), self.bits_per_block).to(
-            self.codebook.device
-        )
+        indices = fixed_length.unpack(packets, self._sent(request), self.bits_per_block).to(self.codebook.device)
         return self._ungroup(self._codes(indices.view(request.samples, request.positions, self.num_blocks)))
 
     def _used(self, request: Request) -> Tensor | None:

@@ -54,9 +54,7 @@ class TaskCodec(nn.Module):
 
     def fit(self, x: Data, y: Any = None, *, distributed: bool = True) -> "TaskCodec":
         """Fit all three parts in one pass over the data, which are given as for a layer's ``fit``."""
-        summary = _summarize(
-            x, y, self.projection.in_features, self.projection.dim, _SAMPLE_ROWS, distributed
-        )
+        summary = _summarize(x, y, self.projection.in_features, self.projection.dim, _SAMPLE_ROWS, distributed)
         return self._fit_summary(summary, distributed)
 
     def forward(self, x: Tensor | np.ndarray, *, counter: Counter = 0) -> Tensor:
@@ -69,9 +67,7 @@ class TaskCodec(nn.Module):
         return self.quantizer.compress(self._project(x), counter=counter)
 
     @torch.no_grad()
-    def decompress(
-        self, packets: Sequence[bytes], shape: Sequence[int] = (), *, counter: Counter = 0
-    ) -> Tensor:
+    def decompress(self, packets: Sequence[bytes], shape: Sequence[int] = (), *, counter: Counter = 0) -> Tensor:
         """Estimate the targets from packets. ``shape`` holds the position dimensions."""
         return self._read_out(self.quantizer.decompress(packets, shape, counter=counter, dtype=torch.float32))
 
@@ -84,6 +80,7 @@ class TaskCodec(nn.Module):
         estimate = precise_linear(values, self.readout.weight, self.readout.bias, self.projection.dim)
         return estimate.to(self.readout.weight.dtype)
 
+    @torch.inference_mode(False)
     def _fit_summary(self, summary: Summary, distributed: bool) -> "TaskCodec":
         def fitted_copy() -> dict[str, Tensor]:
             draft = copy.deepcopy(self).to("cpu", torch.float32).eval()
@@ -103,9 +100,7 @@ class TaskCodec(nn.Module):
             )
         weight = self.projection.weight.double()
         features = precise_linear(summary.rows, self.projection.weight, self.projection.bias, -1)
-        projected = Moments.from_covariances(
-            weight @ moments.cov_x @ weight.T, moments.cov_y, weight @ moments.cov_xy
-        )
+        projected = Moments.from_covariances(weight @ moments.cov_x @ weight.T, moments.cov_y, weight @ moments.cov_xy)
         self.quantizer._fit_summary(Summary(projected, features, summary.positions))
 
         # Regressing the best linear estimate of y, rather than y, keeps the target's noise out of the readout.
@@ -116,6 +111,7 @@ class TaskCodec(nn.Module):
         self.readout.bias.copy_(bias)
 
 
+@torch.inference_mode(False)  # Parameters made in inference mode could never be trained.
 def fit_codec(
     x: Data,
     y: Any = None,

@@ -46,9 +46,7 @@ class LatticeQuantizerD4(EntropyCodedQuantizer):
 
     def _machine(self) -> ContextMachine:
         # State 2 * place + parity: the place in the block, and the parity of the block's sum so far.
-        counting = [
-            (2 * (state // 2 + 1) + state % 2, 2 * (state // 2 + 1) + 1 - state % 2) for state in range(6)
-        ]
+        counting = [(2 * (state // 2 + 1) + state % 2, 2 * (state // 2 + 1) + 1 - state % 2) for state in range(6)]
         return ContextMachine((*counting, (0, 0), (0, 0)), (0,) * 7 + (self._state_stride,))
 
     def _search(self, scaled: Tensor, dither: Tensor | None, used: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -64,9 +64,7 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
     def _planner(self, summary: Summary, live: Tensor, relevance: Relevance | None) -> budget.Planner:
         if self.accounting == "real":
             return super()._planner(summary, live, relevance)
-        return lambda bits: nominal_resolutions(
-            bits, self.rule, summary.moments.var_x[live], relevance, self.beta
-        )
+        return lambda bits: nominal_resolutions(bits, self.rule, summary.moments.var_x[live], relevance, self.beta)
 
     def _meet_budget(self, summary: Summary) -> None:
         if self.accounting == "real":

@@ -15,7 +15,7 @@ from ..coding.tokens import MAGNITUDE_BITS
 from ..theory.allocation import RULES
 from . import budget
 from .centroids import NUM_CENTROIDS, centroid_offsets
-from .checks import check_amount, check_choice, check_indices, check_shape
+from .checks import check_amount, check_choice, check_count, check_indices, check_shape
 from .quantizer import Quantized, Quantizer, Request, straight_through
 from .steps import measure_curves, real_resolutions
 from .summary import Data, Relevance, Summary
@@ -76,6 +76,8 @@ class EntropyCodedQuantizer(Quantizer):
             ("centroids", 2, torch.float32),
         ):
             self.register_buffer(name, torch.zeros((0,) * dimensions, dtype=kind, device=device))
+        with self._naming_errors():
+            check_count("seed", seed, -(1 << 63), (1 << 63) - 1)
         self.register_buffer("seed", torch.tensor(seed, dtype=torch.int64, device=device))
 
     @property
@@ -93,9 +95,7 @@ class EntropyCodedQuantizer(Quantizer):
     def _machine(self) -> ContextMachine:
         return ContextMachine()
 
-    def _search(
-        self, scaled: Tensor, dither: Tensor | None, used: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
+    def _search(self, scaled: Tensor, dither: Tensor | None, used: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return the symbols of ``scaled`` (dither included), and what the machine adds to their contexts."""
         raise NotImplementedError
 
@@ -162,9 +162,7 @@ class EntropyCodedQuantizer(Quantizer):
 
     def _decode(self, packets: Sequence[bytes], request: Request) -> Tensor:
         dither = self._dither(request)
-        decoded = range_coder.decode(
-            packets, self._contexts(request, dither, self._used(request)), self._model()
-        )
+        decoded = range_coder.decode(packets, self._contexts(request, dither, self._used(request)), self._model())
         symbols, states = (part.to(self.mean.device) for part in decoded)
         return self._scatter(self._values(symbols, states, dither), self.mean)
 
@@ -196,9 +194,7 @@ class EntropyCodedQuantizer(Quantizer):
         element = torch.arange(request.positions, device=device)[:, None] * self.num_features + self.sent
         return dither_offsets(dither_levels(self.seed, request.counter, element))
 
-    def _symbols(
-        self, scaled: Tensor, dither: Tensor | None, used: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
+    def _symbols(self, scaled: Tensor, dither: Tensor | None, used: Tensor | None) -> tuple[Tensor, Tensor | None]:
         scaled = scaled.nan_to_num().clamp(-MAX_STEPS, MAX_STEPS)
         return self._search(scaled if dither is None else scaled + self._spread_dither(dither), dither, used)
 

@@ -28,9 +28,7 @@ def task_directions(moments: Moments, objective: str, beta: float | None = None)
     powers = gib_powers(axes.values, beta)
     if not powers.any():
         first = float(critical_betas(axes.values)[0])
-        raise ValueError(
-            f"beta={beta} keeps no feature. Raise it above the first critical beta, {first:.6g}."
-        )
+        raise ValueError(f"beta={beta} keeps no feature. Raise it above the first critical beta, {first:.6g}.")
     return axes.directions, powers
 
 

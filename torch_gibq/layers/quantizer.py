@@ -206,9 +206,7 @@ class Quantizer(Layer):
             or not all(isinstance(size, Integral) and size >= 0 for size in shape)
             or abs(self.dim) > len(shape) + 1
         ):
-            raise self._error(
-                f"shape must list the sizes of the positions around dim={self.dim}, but is {shape}."
-            )
+            raise self._error(f"shape must list the sizes of the positions around dim={self.dim}, but is {shape}.")
         elements = self.num_features * math.prod(max(1, int(size)) for size in shape)
         if elements > MAX_ELEMENTS or samples * elements > MAX_BATCH_ELEMENTS:
             raise self._error(
@@ -216,17 +214,13 @@ class Quantizer(Layer):
                 f"packet and {MAX_BATCH_ELEMENTS} a call. Use smaller tiles or batches."
             )
 
-    def _request(
-        self, samples: int, shape: tuple[int, ...], mask: Tensor | None, counter: Counter
-    ) -> Request:
+    def _request(self, samples: int, shape: tuple[int, ...], mask: Tensor | None, counter: Counter) -> Request:
         device, positions = self._like.device, math.prod(shape)
         if mask is not None:
             given = mask = torch.as_tensor(mask)
             mask = mask.movedim(self.dim, -1) if mask.dim() == len(shape) + 2 else mask[..., None]
             if mask.shape[:-1] != (samples, *shape) or mask.shape[-1] not in (1, self.num_features):
-                raise self._error(
-                    f"the mask must have shape {(samples, *shape)}, but has {tuple(given.shape)}."
-                )
+                raise self._error(f"the mask must have shape {(samples, *shape)}, but has {tuple(given.shape)}.")
             mask = mask.reshape(samples, positions, mask.shape[-1]).to(device, torch.bool)
         return Request(samples, positions, mask, self._counters(counter, samples))
 
@@ -239,9 +233,7 @@ class Quantizer(Layer):
         except (TypeError, ValueError, RuntimeError) as error:
             raise self._error(f"counter must hold 64-bit integers, but is {counter!r:.60}.") from error
         if counters.shape[0] not in (1, samples) or (counters.is_floating_point() and samples):
-            raise self._error(
-                f"counter must be one integer or {samples}, but is {len(counters)} of {counters.dtype}."
-            )
+            raise self._error(f"counter must be one integer or {samples}, but is {len(counters)} of {counters.dtype}.")
         return counters.long()[:, None, None]
 
     def _read(self, z: Tensor, mask: Tensor | None, counter: Counter) -> tuple[Tensor, Request]:
@@ -256,9 +248,7 @@ class Quantizer(Layer):
     def _write(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
         return rows.reshape(rows.shape[0], *shape, rows.shape[-1]).movedim(-1, self.dim)
 
-    def _write_values(
-        self, rows: Tensor, request: Request, shape: tuple[int, ...], dtype: torch.dtype
-    ) -> Tensor:
+    def _write_values(self, rows: Tensor, request: Request, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         if request.mask is not None:
             rows = torch.where(request.mask, rows, 0.0)
         if dtype == torch.float16:  # Rounding up must not turn a large finite input into infinity.

@@ -20,9 +20,7 @@ def is_dead(idle: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def revive(
-    codebook: Tensor, idle: Tensor, vectors: Tensor, indices: Tensor, is_sound: Tensor, sync: bool
-) -> None:
+def revive(codebook: Tensor, idle: Tensor, vectors: Tensor, indices: Tensor, is_sound: Tensor, sync: bool) -> None:
     """Count one batch into ``idle``, and move dead codes onto its vectors, in place.
 
     With ``sync``, every rank must call this, and all make the same changes. Nothing changes unless the batch

@@ -10,6 +10,7 @@ from torch import Tensor
 MAX_TARGETS = 1 << 14
 """The most target dimensions or classes: their covariance matrix takes 2 GB."""
 _CHUNK_ELEMENTS = 1 << 19
+_LARGEST_VALUE = torch.finfo(torch.float32).max
 
 
 class Rows(NamedTuple):
@@ -46,22 +47,19 @@ def _batches(x: Any, y: Any) -> Iterator[tuple[Any, Any, Any]]:
         yield x, y, None
         return
     if not isinstance(x, Iterable) or isinstance(x, str | Mapping):
-        raise ValueError(
-            f"x must be a tensor, an array or an iterable of batches, but is a {type(x).__name__}."
-        )
+        raise ValueError(f"x must be a tensor, an array or an iterable of batches, but is a {type(x).__name__}.")
     if isinstance(y, Tensor | np.ndarray):
         raise ValueError("x is an iterable of batches, but y is one tensor. Yield (x, y) pairs instead.")
     for batch in x if y is None else zip(x, y, strict=True):
         if isinstance(batch, Mapping):
             if "x" not in batch or not set(batch) <= {"x", "y", "mask"}:
-                raise ValueError(
-                    f"a dict batch needs the key 'x', and may have 'y' and 'mask', but has {list(batch)}."
-                )
+                raise ValueError(f"a dict batch needs the key 'x', and may have 'y' and 'mask', but has {list(batch)}.")
             yield batch["x"], batch.get("y"), batch.get("mask")
         elif not isinstance(batch, tuple | list):
             yield batch, None, None
         elif 1 <= len(batch) <= 3:
-            yield (*batch, None, None)[:3]
+            values, target, mask, *_ = *batch, None, None
+            yield values, target, mask
         else:
             raise ValueError(f"a batch must be x, (x, y) or (x, y, mask), but has {len(batch)} parts.")
 
@@ -97,9 +95,7 @@ def _flatten(x: Tensor, y: Tensor | None, mask: Tensor | None, *, dim: int) -> R
         y = y.reshape(len(y), *[1] * (len(places) - 1), -1).expand(*places, -1)
     y = y.reshape(-1, y.shape[-1])[valid]
     if y.shape[1] > MAX_TARGETS:
-        raise ValueError(
-            f"y has {y.shape[1]} values per sample; the limit is {MAX_TARGETS}. Reduce it, or omit it."
-        )
+        raise ValueError(f"y has {y.shape[1]} values per sample; the limit is {MAX_TARGETS}. Reduce it, or omit it.")
     are_labels = not y.is_floating_point() and y.shape[1] == 1
     return Rows(rows, _one_hot(y[:, 0].long()) if are_labels else _finite(y.double(), "y"), len(x))
 
@@ -116,6 +112,6 @@ def _one_hot(labels: Tensor) -> Tensor:
 
 
 def _finite(values: Tensor, name: str) -> Tensor:
-    if not values.isfinite().all():
-        raise ValueError(f"{name} holds NaN or infinite values. Remove or mask those samples.")
+    if values.numel() and not all(abs(extreme) <= _LARGEST_VALUE for extreme in values.aminmax()):
+        raise ValueError(f"{name} holds NaN or infinite values, or some beyond float32. Remove or mask those samples.")
     return values

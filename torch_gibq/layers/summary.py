@@ -77,9 +77,7 @@ class Reservoir:
         return _shuffled(torch.from_numpy(self._store[: self.seen]))
 
 
-def summarize(
-    x: Data, y: Any, *, width: int | None, dim: int, diagonal: bool, rows: int, distributed: bool
-) -> Summary:
+def summarize(x: Data, y: Any, *, width: int | None, dim: int, diagonal: bool, rows: int, distributed: bool) -> Summary:
     """Stream the data of this rank, or of all ranks, keeping up to ``rows`` rows.
 
     With ``diagonal``, no covariances between features are gathered.

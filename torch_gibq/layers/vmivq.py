@@ -10,7 +10,7 @@ from ..search.kmeans import kmeans
 from ..search.nearest import nearest_code
 from .checks import check_amount, check_choice, check_shape
 from .codebook import CodebookQuantizer, mean_square
-from .quantizer import straight_through
+from .quantizer import Request, straight_through
 from .revival import is_dead, revive
 from .summary import Summary
 
@@ -111,17 +111,20 @@ class VMIVQ(CodebookQuantizer):
     def _codes(self, indices: Tensor) -> Tensor:
         return self.codebook.float().index_select(0, indices.flatten()).view(*indices.shape, self.token_size)
 
-    def _loss(
-        self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        loss = mean_square(blocks.detach() - codes, used) + self.commitment * mean_square(
-            blocks - codes.detach(), used
-        )
-        # The zero keeps the codebook in the graph, or DDP would stop a model that leaves the loss out.
-        anchor = 0 * self.codebook[0, 0].float()
+    def _loss(self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
+        loss = mean_square(blocks.detach() - codes, used) + self.commitment * mean_square(blocks - codes.detach(), used)
+        anchor = self._anchor()
         if self.training and anchor.requires_grad and not (torch.compiler.is_compiling() or anchor.is_meta):
             anchor.register_hook(functools.partial(self._revive, blocks.detach(), indices, used))
         return straight_through(codes.detach(), blocks) + anchor, loss + anchor
+
+    def _round(self, rows: Tensor, request: Request) -> Tensor:
+        values = super()._round(rows, request)
+        return values + self._anchor() if torch.is_grad_enabled() else values
+
+    def _anchor(self) -> Tensor:
+        """A zero that keeps the codebook in the graph, or DDP would stop a model that leaves the loss out."""
+        return 0 * self.codebook[0, 0].float()
 
     def _revive(self, blocks: Tensor, indices: Tensor, used: Tensor | None, gradient: Tensor) -> None:
         vectors = (blocks.flatten(0, 2) if used is None else blocks[used]).to(self.codebook.dtype)

@@ -53,6 +53,12 @@ def cheapest_path(costs: Tensor, used: Tensor, states: int) -> Tensor:
     Returns:
         The branch taken at each step, int64 (rows, steps); 0 at unused steps.
     """
+    if torch.compiler.is_compiling() and not _is_exporting():
+        return _search_as_one_operation(costs, used, states)
+    return _search(costs, used, states)
+
+
+def _search(costs: Tensor, used: Tensor, states: int) -> Tensor:
     arrivals = torch.tensor(_ARRIVALS[states], device=costs.device)
     if not runs_compiled(costs):
         return _cheapest_path_in_torch(costs, used, arrivals)
@@ -60,24 +66,27 @@ def cheapest_path(costs: Tensor, used: Tensor, states: int) -> Tensor:
     from . import trellis_kernels
 
     cost_array, used_array = costs.contiguous().numpy(), used.contiguous().numpy()
-    path = torch.zeros(used.shape, dtype=torch.long)
+    path = costs.new_zeros(used.shape, dtype=torch.long)
     arrival_array, path_array = arrivals.numpy(), path.numpy()
 
     def work(start: int, stop: int) -> None:
-        trellis_kernels.viterbi(
-            cost_array[start:stop], used_array[start:stop], arrival_array, path_array[start:stop]
-        )
+        trellis_kernels.viterbi(cost_array[start:stop], used_array[start:stop], arrival_array, path_array[start:stop])
 
     run_in_threads(work, len(costs), grain=_STEPS_PER_THREAD // max(1, states * costs.shape[1]))
     return path
 
 
+# torch.compile would spend minutes on the unrolled steps of a wide layer. Exported graphs must stand alone, so
+# they keep the steps, as does a torch too old to tell the two apart.
+_is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
+_search_as_one_operation = torch.library.custom_op("torch_gibq::cheapest_path", _search, mutates_args=())
+_search_as_one_operation.register_fake(lambda costs, used, states: costs.new_empty(used.shape, dtype=torch.long))
+
+
 def _cheapest_path_in_torch(costs: Tensor, used: Tensor, arrivals: Tensor) -> Tensor:
     states = arrivals.shape[0]
     sources, branches = arrivals[..., 0].flatten(), arrivals[..., 1].flatten()
-    total = torch.where(torch.arange(states, device=costs.device) == 0, 0.0, torch.inf).expand(
-        costs.shape[0], -1
-    )
+    total = torch.where(torch.arange(states, device=costs.device) == 0, 0.0, torch.inf).expand(costs.shape[0], -1)
     took_second = []
     for step in range(costs.shape[1]):
         offers = total.index_select(1, sources) + costs[:, step].index_select(1, branches)
