@@ -1,6 +1,7 @@
 """One two-process gloo run plays every scenario; the tests compare what the ranks report."""
 
 import copy
+import importlib.util
 import os
 import subprocess
 import sys
@@ -135,6 +136,35 @@ def budget_with_an_empty_batch(rank):
     return budget.weight
 
 
+def compressai_loop(rank):
+    from compressai.models import CompressionModel
+
+    from torch_gibq.integrations.compressai import QuantizerBottleneck
+
+    class Model(CompressionModel):
+        def __init__(self):
+            super().__init__()
+            self.g_a = nn.Linear(12, 8)
+            self.entropy_bottleneck = QuantizerBottleneck(QUANTIZERS["ecdq"](dither=False, dim=1))
+
+        def forward(self, x):
+            return self.entropy_bottleneck(self.g_a(x))
+
+    model, (x, _) = Model(), shard(rank, 150)
+    wrapped = gibq.calibrate(DistributedDataParallel(model), x)
+    optimizer, first_steps = torch.optim.Adam(model.parameters(), 0.1), model.entropy_bottleneck.quantizer.step
+    for _ in range(3):
+        optimizer.zero_grad()
+        y_hat, likelihoods = wrapped(x)
+        (y_hat.square().mean() - likelihoods.log().mean()).backward()
+        optimizer.step()
+        model.aux_loss().backward()
+        if rank == 0:  # Logs and updates alone.
+            model.aux_loss().item()
+            model.update(force=True)
+    return {"first steps": first_steps, **snapshot(model)}
+
+
 def play(rank, folder):
     torch.manual_seed(rank)
     scenarios = {  # The models are built here, before the process group.
@@ -152,6 +182,8 @@ def play(rank, folder):
         budget_with_an_empty_batch,
     ):
         scenarios[scenario.__name__] = scenario
+    if importlib.util.find_spec("compressai"):
+        scenarios["compressai"] = compressai_loop
     store = dist.FileStore(str(folder / "rendezvous"), 2)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=90))
     reports = {}
@@ -249,6 +281,13 @@ def test_the_budget_weighs_ranks_by_their_samples(results):
     alone, bits = BitBudget(20), torch.full((3,), 30.0, requires_grad=True)
     alone(bits.mean(), bits)
     assert results("budget_with_an_empty_batch") == [alone.weight] * 2
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("compressai"), reason="needs CompressAI")
+def test_the_compressai_loop_refits_alike_on_all_ranks(results):
+    first, second = results("compressai")
+    assert_equal(first, second)
+    assert not torch.equal(first["first steps"], first["entropy_bottleneck.quantizer.step"])
 
 
 if __name__ == "__main__":

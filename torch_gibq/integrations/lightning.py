@@ -175,9 +175,7 @@ class QuantizerMonitor(Callback):
             if isinstance(quantizer, CodebookQuantizer)
         }
 
-    def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
-    ) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         self._recording.close()  # A module may end its epoch before the last batch has run.
         self._record = self._recording.enter_context(record(pl_module))
 
@@ -191,6 +189,8 @@ class QuantizerMonitor(Callback):
             bits[name] = bits.get(name, 0) + result.bits.detach().mean()
             if name in self._hits:
                 _mark_codes(self._hits[name], result.symbols.movedim(self._quantizers[name].dim, -1))
+        if batch_idx > 0 and not trainer._logger_connector.should_update_logs:
+            return  # Logging is slow, and the logger would drop these.
         for name, spent in bits.items():
             active = float(self._quantizers[name].active_features)  # type: ignore[arg-type]
             pl_module.log_dict({f"{name}/bits": spent, f"{name}/active_features": active}, batch_size=1)
@@ -209,9 +209,7 @@ class QuantizerMonitor(Callback):
 class _TrainingBatches:
     """The first batches of the training loader, as the training step would get them."""
 
-    def __init__(
-        self, trainer: Trainer, loader: Any, count: int, prepare: Callable[[Any], Any] | None
-    ) -> None:
+    def __init__(self, trainer: Trainer, loader: Any, count: int, prepare: Callable[[Any], Any] | None) -> None:
         self.trainer, self.loader, self.count, self.prepare = trainer, loader, count, prepare
 
     def __iter__(self) -> Iterator[Any]:
@@ -222,9 +220,7 @@ class _TrainingBatches:
             loader._iterator = None
         for batch in islice(loader, self.count):
             batch = trainer.precision_plugin.convert_input(batch)
-            batch = trainer.strategy.batch_to_device(
-                trainer.lightning_module._on_before_batch_transfer(batch)
-            )
+            batch = trainer.strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(batch))
             yield batch if self.prepare is None else self.prepare(batch)
 
 

@@ -1,0 +1,165 @@
+"""Lets any torch_gibq quantizer take the place of CompressAI's entropy bottleneck or of a latent codec."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..coding.range_coder import ENDING_BITS
+from ..layers.entropy_coded import EntropyCodedQuantizer
+from ..layers.quantizer import Quantized, Quantizer, straight_through
+from ..surgery.models import evaluating
+from .tracking import DriftTracker
+
+try:
+    from compressai.entropy_models import EntropyBottleneck, EntropyModel
+    from compressai.latent_codecs import LatentCodec
+except ImportError as error:
+    raise ImportError("This adapter needs CompressAI. Run: pip install 'torch_gibq[compressai]'") from error
+
+__all__ = ["QuantizerBottleneck", "QuantizerLatentCodec"]
+
+
+class QuantizerBottleneck(EntropyBottleneck):
+    """Stands in for ``EntropyBottleneck``, and holds its quantizer's bit budget while the model trains.
+
+    Call ``gibq.calibrate(model, batches)`` once, then train as usual. Train-mode forward passes keep a bounded
+    sample of the latents, and ``model.aux_loss()`` refits the quantizer to it now and then, so all ranks must
+    call that in each step. The tables are always part of the checkpoint, and ``update()`` changes nothing.
+
+    Args:
+        quantizer: Built with ``dim=1``. Its ``bits`` are those of one training crop.
+
+    Example:
+        >>> from torch_gibq import RateAllocatedECDQ, calibrate
+        >>> y = torch.randn(64, 8, 4, 4)
+        >>> bottleneck = calibrate(QuantizerBottleneck(RateAllocatedECDQ(8, 200, dim=1)), y).eval()
+        >>> torch.equal(bottleneck.decompress(bottleneck.compress(y), (4, 4)), bottleneck(y)[0])
+        True
+    """
+
+    def __init__(self, quantizer: Quantizer) -> None:
+        if not isinstance(quantizer, Quantizer):
+            raise ValueError(f"expected a torch_gibq quantizer, but got a {type(quantizer).__name__}.")
+        if quantizer.dim != 1:
+            raise ValueError(
+                f"CompressAI has its channels on dimension 1, but the quantizer has dim={quantizer.dim}. "
+                "Build it with dim=1."
+            )
+        # Models find their bottlenecks by type and load its three empty tables; its density is of no use here.
+        EntropyModel.__init__(self, likelihood_bound=0)
+        self.quantizer, self.channels = quantizer, quantizer.num_features
+        # ``net_aux_optimizer`` fails without a parameter of this name.
+        self.quantiles = nn.Parameter(torch.zeros(1))
+        self._tracker = DriftTracker(quantizer)
+        self.to(quantizer.header.device)
+
+    def forward(self, x: Tensor, training: bool | None = None) -> tuple[Tensor, Tensor]:
+        """Return the quantized ``x``, and likelihoods of its shape that multiply to the string's probability.
+
+        A sample's bits are spread evenly over its elements. With a fixed-rate quantizer they carry the gradient
+        of its own loss, for which CompressAI's models have no other place. ``training=False`` asks for eval
+        mode; train mode cannot be forced.
+        """
+        if training is False and self.training:
+            with evaluating(self):
+                return self.forward(x)
+        if training and not self.training:
+            raise ValueError("training=True cannot override eval mode here. Call train() instead.")
+        is_learning = self.training and torch.is_grad_enabled()
+        result = self._tracker.quantize(x) if is_learning else self.quantizer.quantize(x)
+        bits = self._string_bits(result) + self._zero()
+        likelihoods = torch.exp2(-bits / max(1, math.prod(x.shape[1:])))
+        return result.values, likelihoods.view(-1, *[1] * (x.dim() - 1)).expand_as(x)
+
+    def compress(self, x: Tensor) -> list[bytes]:
+        """Return one string per sample."""
+        return self.quantizer.compress(x)
+
+    def decompress(self, strings: Sequence[bytes], size: Sequence[int]) -> Tensor:
+        """Return the eval-mode output. ``size`` holds the dimensions after the channels."""
+        return self.quantizer.decompress(strings, size)
+
+    def loss(self) -> Tensor:
+        """Return zero. In train mode, first refit the quantizer if that is due."""
+        if self.training:
+            self._tracker.step()
+        return self._zero()
+
+    def update(self, force: bool = False, update_quantiles: bool = False) -> bool:
+        """Change nothing, so that a checkpoint decodes the same strings whenever it was saved or updated."""
+        return False
+
+    def _string_bits(self, result: Quantized) -> Tensor:
+        if isinstance(self.quantizer, EntropyCodedQuantizer):
+            return result.bits + ENDING_BITS * bool(self.quantizer.active_features)
+        return straight_through(8 * (result.bits / 8).ceil(), result.bits * result.loss)
+
+    def _zero(self) -> Tensor:
+        """Keeps ``quantiles`` in the graph, as DDP and ``backward`` demand."""
+        return 0 * self.quantiles.float().sum()
+
+    def _get_medians(self) -> Tensor:
+        raise ValueError(
+            "this model rounds around the bottleneck's medians, which would not match a torch_gibq quantizer's "
+            "strings. Build it with quantizer='noise'; gradients pass straight through already."
+        )
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._tracker.forget()
+        super()._load_from_state_dict(*args, **kwargs)
+
+
+class QuantizerLatentCodec(LatentCodec):
+    """A ``LatentCodec`` over a :class:`QuantizerBottleneck`, trained in the same way.
+
+    Under ``HyperpriorLatentCodec`` it codes what is left of ``y`` after the context's prediction. A context with
+    as many channels as ``y`` is that prediction. One with twice as many is CompressAI's ``(scales, means)``, of
+    which only the means are used.
+
+    Args:
+        quantizer: Built with ``dim=1``.
+    """
+
+    def __init__(self, quantizer: Quantizer) -> None:
+        super().__init__()
+        self.entropy_bottleneck = QuantizerBottleneck(quantizer)
+
+    def forward(self, y: Tensor, context: Tensor | None = None) -> dict[str, Any]:
+        """Return ``y_hat``, and ``likelihoods`` under the key ``y``."""
+        means = _means(context, y)
+        residual, likelihoods = self.entropy_bottleneck(y - means)
+        return {"likelihoods": {"y": likelihoods}, "y_hat": residual + means}
+
+    def compress(self, y: Tensor, context: Tensor | None = None) -> dict[str, Any]:
+        """Return one stream of ``strings``, the ``shape`` after the channels, and ``y_hat``."""
+        strings, shape = [self.entropy_bottleneck.compress(y - _means(context, y))], y.shape[2:]
+        return {"strings": strings, "shape": shape, **self.decompress(strings, shape, context)}
+
+    def decompress(
+        self,
+        strings: Sequence[Sequence[bytes]],
+        shape: Sequence[int],
+        context: Tensor | None = None,
+        *,
+        y_hat: Tensor | None = None,
+    ) -> dict[str, Any]:
+        """Return ``y_hat``. The argument of that name is not read; it lets ``decompress(**compress(y))`` work."""
+        if len(strings) != 1:
+            raise ValueError(f"expected one stream of strings, as compress gives, but got {len(strings)}.")
+        residual = self.entropy_bottleneck.decompress(strings[0], shape)
+        return {"y_hat": residual + _means(context, residual)}
+
+
+def _means(context: Tensor | None, y: Tensor) -> Tensor | float:
+    if context is None:
+        return 0.0
+    channels = y.shape[1]
+    if context.shape not in (y.shape, (len(y), 2 * channels, *y.shape[2:])):
+        raise ValueError(
+            f"the context must have the latent's shape, {tuple(y.shape)}, or twice its channels, but has "
+            f"{tuple(context.shape)}. Change the last layer of h_s."
+        )
+    return context[:, -channels:]
