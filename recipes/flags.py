@@ -63,7 +63,7 @@ def read_config(name: str, command: str) -> dict[str, Any]:
     data = path.read_bytes()
     encoding = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
     try:
-        config = yaml.safe_load(data.decode(encoding))
+        config = yaml.load(data.decode(encoding), _Loader)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} of {path} is not valid text. Save the file as UTF-8.") from error
@@ -75,6 +75,17 @@ def read_config(name: str, command: str) -> dict[str, Any]:
     if not isinstance(config, dict):
         raise ValueError(f"{path} must hold lines of 'flag: value', but holds {config!r:.60}.")
     return config
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, of which PyYAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        names = [key.value for key, _ in node.value]
+        for place, (key, _) in enumerate(node.value):
+            if key.value in names[:place]:
+                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
 
 
 def _grouped(arguments: Sequence[str]) -> list[list[str]]:

@@ -91,8 +91,10 @@ class TaskModule(LightningModule):
             loss = self.budget(loss, bits)
 
         nmse = (prediction.detach() - y).square().mean()
-        self.log("train/loss", loss, batch_size=len(x))
-        self.log("train/nmse", nmse, batch_size=len(x), prog_bar=True)
+        # Logging is slow beside a step of so small a network, so skip what the logger would drop.
+        if batch_idx == 0 or self.trainer._logger_connector.should_update_logs:
+            self.log("train/loss", loss, batch_size=len(x))
+            self.log("train/nmse", nmse, batch_size=len(x), prog_bar=True)
         return {"loss": loss, "nmse": nmse}
 
     def configure_optimizers(self) -> Any:

@@ -1,7 +1,6 @@
 """Runs the linear codec or the trained network over several budgets."""
 
 import json
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -105,19 +104,16 @@ class Sweep:
         readout = torch.nn.Linear(x.shape[1], y.shape[1], dtype=torch.float64).requires_grad_(False)
         readout.load_state_dict(dict(zip(("weight", "bias"), lmmse_readout(moments), strict=True)))
         prediction = readout(task.test.x.double())
-        yield Point(
-            f"linear, {UNQUANTIZED}", None, Result(readout, prediction, nmse(prediction, task.test.y))
-        )
+        yield Point(f"linear, {UNQUANTIZED}", None, Result(readout, prediction, nmse(prediction, task.test.y)))
 
     def _trained(self, task: RegressionTask) -> Iterator[Point]:
-        from .training import train_and_evaluate  # Lightning takes seconds to import.
+        from .training import announce, train_and_evaluate  # Lightning takes seconds to import.
 
         runs: list[tuple[str | None, float]] = [(self.quantizer, bits) for bits in self.budgets]
         runs.append((None, self.budgets[-1]))
         for number, (quantizer, bits) in enumerate(runs, 1):
             name = f"{quantizer}-{bits:g}" if quantizer else UNQUANTIZED
-            if self.reports:
-                print(f"Training {name} ({number} of {len(runs)})", file=sys.stderr, flush=True)
+            announce(f"Training {name} ({number} of {len(runs)})")
             result = train_and_evaluate(
                 task,
                 quantizer,
@@ -148,7 +144,7 @@ _SHARED_COLUMNS = {
 
 
 def format_table(rows: Sequence[dict[str, Any]], columns: dict[str, tuple[str, str]]) -> str:
-    """The shared figures and then ``columns``, a heading and a format for each key. Empty ones are dropped."""
+    """The shared figures and then ``columns``, a heading and a format by key. Empty ones are dropped."""
     table = [["Model", *(row["model"] for row in rows)]]
     for key, (heading, style) in (_SHARED_COLUMNS | columns).items():
         cells = ["-" if row.get(key) is None else format(row[key], style) for row in rows]

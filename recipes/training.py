@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from itertools import count
@@ -101,6 +102,12 @@ def is_first_process() -> bool:
     return getattr(rank_zero_only, "rank", 0) == 0
 
 
+def announce(message: str) -> None:
+    """Say what the run is doing, once for all processes."""
+    if is_first_process():
+        print(message, file=sys.stderr, flush=True)
+
+
 def _network(
     task: RegressionTask, quantizer: str | Quantizer | None, bits: float, settings: NetworkSettings
 ) -> TaskNetwork:
@@ -109,9 +116,7 @@ def _network(
         layer = make_quantizer(quantizer, bits, settings) if isinstance(quantizer, str) else quantizer
     latent_features = settings.layout(bits)[0] if layer is None else layer.num_features
     x, y = task.train.x, task.train.y
-    network = TaskNetwork(
-        x.shape[1], y.shape[1], layer, latent_features=latent_features, width=settings.width
-    )
+    network = TaskNetwork(x.shape[1], y.shape[1], layer, latent_features=latent_features, width=settings.width)
     network.inputs.fit(x)
     network.targets.fit(y)
     return network
@@ -155,20 +160,18 @@ def _checkpoint_to_resume(folder: Path | None, run: dict[str, Any]) -> Path | No
         raise ValueError("resume needs the folder of the run. Pass folder=...")
     path = folder / CHECKPOINT
     if not path.exists():
+        announce(f"There is no {path} to resume from, so this run starts afresh")
         return None
     try:
-        saved = dict(torch.load(path, map_location="cpu", weights_only=True)["run"])
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        saved, step = dict(checkpoint["run"]), checkpoint["global_step"]
     except Exception as error:  # What a damaged archive or a refused pickle raises is not documented.
         raise ValueError(
-            f"{path} is damaged, or holds more than a run's tensors and plain values. Leave out resume to "
-            "start again."
+            f"{path} is damaged, or holds more than a run's tensors and plain values. Leave out resume to start again."
         ) from error
-    if changed := [
-        f"{key}={saved.get(key)!r}, not {run[key]!r}" for key in run if saved.get(key) != run[key]
-    ]:
-        raise ValueError(
-            f"{path} is of a run with {'; '.join(changed)}. Repeat its settings, or leave out resume."
-        )
+    if changed := [f"{key}={saved.get(key)!r}, not {run[key]!r}" for key in run if saved.get(key) != run[key]]:
+        raise ValueError(f"{path} is of a run with {'; '.join(changed)}. Repeat its settings, or leave out resume.")
+    announce(f"Resuming after step {step} from {path}")
     return path
 
 
