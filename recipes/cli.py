@@ -14,8 +14,11 @@ from typing import NoReturn
 from torch_gibq import __version__
 
 COMMANDS = {
+    "demo": "Train a small network, give one layer a bit budget, and run it from packets.",
+    "image": "Bytes against accuracy for an image classifier that is split at a layer.",
     "synthetic": "Bits against task error on the paper's Gaussian model, beside the bound.",
     "pose": "Bits against error in lifting 2D poses to 3D, on Human3.6M or other motion capture.",
+    "paper": "Every experiment of Binucci and Banelli's paper, as pictures and numbers.",
 }
 """The name of each subcommand, which is also that of its module, and its line in ``gibq --help``."""
 
