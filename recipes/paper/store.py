@@ -1,0 +1,53 @@
+"""Keeps each finished measurement on disk, so that a later run need not repeat it."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torch_gibq import __version__
+
+Row = dict[str, Any]
+
+
+class Store:
+    """A folder with one JSON file for each measurement, named after all the settings that it depends on."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder = folder
+        self.measured = self.reused = 0
+
+    def path(self, settings: Row) -> Path:
+        """Where the measurement with these settings belongs."""
+        text = json.dumps([__version__, settings], sort_keys=True, default=str)
+        return self.folder / f"{hashlib.sha256(text.encode()).hexdigest()[:20]}.json"
+
+    def fetch(self, settings: Row, measure: Callable[[], Row]) -> Row:
+        """Return the stored numbers for these settings. If they are missing or damaged, measure and store them."""
+        path = self.path(settings)
+        try:
+            numbers = dict(json.loads(path.read_bytes())["numbers"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            numbers = measure()
+            write_json(path, {"settings": settings, "numbers": numbers})
+            self.measured += 1
+        else:
+            self.reused += 1
+        return numbers
+
+
+def write_json(path: Path, content: Row) -> None:
+    write_atomically(path, (json.dumps(content, indent=2, default=str) + "\n").encode())
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Whenever the process ends, ``path`` holds either all of ``content`` or what it held before."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
