@@ -53,7 +53,7 @@ class TaskModule(LightningModule):
             self.log_variance = nn.Linear(settings.width, latent_features)
             nn.init.constant_(self.log_variance.bias, _INITIAL_LOG_VARIANCE)
         if settings.objective == "vq_vae":
-            self.reconstruction = three_layers(latent_features, settings.width, split.x.shape[1])
+            self.reconstruction = three_layers(latent_features, settings.width, split.x.shape[1], output_gain=0.0)
         quantizer = network.quantizer
         is_variable_rate = isinstance(quantizer, EntropyCodedQuantizer)
         self.budget = losses.BitBudget(quantizer.bits) if is_variable_rate else None  # type: ignore[arg-type, union-attr]

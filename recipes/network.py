@@ -18,6 +18,7 @@ Schedule = Literal["cosine", "constant"]
 
 _BITS_PER_BLOCK = 8
 _FEATURES_PER_BLOCK = 3
+_RELU_GAIN = math.sqrt(2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +47,7 @@ class NetworkSettings:
     beta: float = 500.0
     cca_init: bool = False
     batch_size: int = 512
-    learning_rate: float = 3e-3
+    learning_rate: float = 6e-3
     schedule: Schedule = "cosine"
 
     def __post_init__(self) -> None:
@@ -86,15 +87,17 @@ def make_quantizer(name: str, bits: float, settings: NetworkSettings) -> Quantiz
     return VMIVQ(features, blocks, bits_per_block, commitment=settings.commitment)
 
 
-def three_layers(in_features: int, width: int, out_features: int) -> nn.Sequential:
-    """A perceptron with two hidden ReLU layers."""
-    return nn.Sequential(
-        nn.Linear(in_features, width),
-        nn.ReLU(),
-        nn.Linear(width, width),
-        nn.ReLU(),
-        nn.Linear(width, out_features),
-    )
+def three_layers(in_features: int, width: int, out_features: int, *, output_gain: float = 1.0) -> nn.Sequential:
+    """A perceptron with two hidden ReLU layers, whose output starts at ``output_gain`` times its input's scale.
+
+    torch's default start shrinks the signal at each layer. A quantizer fitted to so small a latent is outgrown
+    within a few steps, and the price on bits then flattens features that the task needs.
+    """
+    layers = nn.Linear(in_features, width), nn.Linear(width, width), nn.Linear(width, out_features)
+    for layer, gain in zip(layers, (_RELU_GAIN, _RELU_GAIN, output_gain), strict=True):
+        nn.init.normal_(layer.weight, std=gain / math.sqrt(layer.in_features))
+        nn.init.zeros_(layer.bias)
+    return nn.Sequential(layers[0], nn.ReLU(), layers[1], nn.ReLU(), layers[2])
 
 
 class Standardize(nn.Module):
@@ -136,7 +139,7 @@ class TaskNetwork(nn.Module):
         self.inputs, self.targets = Standardize(in_features), Standardize(out_features)
         self.encoder = three_layers(in_features, width, latent_features)
         self.quantizer = quantizer
-        self.decoder = three_layers(latent_features, width, out_features)
+        self.decoder = three_layers(latent_features, width, out_features, output_gain=0.0)  # Starts at the mean.
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.encoder(self.inputs(x))

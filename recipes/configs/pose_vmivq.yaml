@@ -1,0 +1,14 @@
+# VMIVQ at 48 bits on a CPU: 6 tokens of 3 features, at 8 bits each. These are also the defaults of --train.
+train: true
+quantizer: vmivq
+bits: 48
+network:
+  width: 256
+  latent_features: 18
+  num_blocks: 6
+  commitment: 0.25
+  batch_size: 512
+  learning_rate: 0.006
+  schedule: cosine
+trainer:
+  max_epochs: 20
