@@ -13,27 +13,31 @@ from .study import Study, grid
 
 INPUTS, TARGETS = 100, 70
 
+_BUDGETS = range(50, 251, 25)
+_LATENT_SIZES = range(10, TARGETS + 1, 10)
+_LATENT_SIZE_BUDGETS = (70, 90, 120)
+_HEAT_MAP_BUDGETS = range(50, 101, 10)
 _JUST_ABOVE = 1 + 1e-6
 
 
 def rules_by_budget(study: Study) -> list[Row]:
     """Figure 3: the four rules on all features."""
     rules = ("mi", "gib", "reverse_waterfilling", "entropy")
-    points = grid(accounting=ACCOUNTINGS, rule=rules, budget=study.thin(range(50, 251, 25)), latent_size=[TARGETS])
+    points = grid(accounting=ACCOUNTINGS, rule=rules, budget=study.thin(_BUDGETS), latent_size=[TARGETS])
     return study.average(scalar_codec, study.gaussian_trials(INPUTS, TARGETS, study.settings.trials), points)
 
 
 def rules_by_latent_size(study: Study) -> list[Row]:
     """Figure 4: the rules on the first features only."""
     rules = ("mi", "mi_truncated", "gib", "reverse_waterfilling")
-    sizes = study.thin(range(10, TARGETS + 1, 10))
-    points = grid(accounting=ACCOUNTINGS, budget=(70, 90, 120), rule=rules, latent_size=sizes)
+    sizes = study.thin(_LATENT_SIZES)
+    points = grid(accounting=ACCOUNTINGS, budget=_LATENT_SIZE_BUDGETS, rule=rules, latent_size=sizes)
     return study.average(scalar_codec, study.gaussian_trials(INPUTS, TARGETS, study.settings.trials), points)
 
 
 def bits_by_feature(study: Study) -> list[Row]:
     """Figure 5: where the MI rule puts its bits, and the GIB rule when it is offered as many features."""
-    points = grid(accounting=ACCOUNTINGS, rule=("mi", "gib"), budget=study.thin(range(50, 101, 10)))
+    points = grid(accounting=ACCOUNTINGS, rule=("mi", "gib"), budget=study.thin(_HEAT_MAP_BUDGETS))
     return study.average(matched_codec, study.gaussian_trials(INPUTS, TARGETS, study.settings.trials), points)
 
 

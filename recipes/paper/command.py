@@ -43,7 +43,7 @@ _EXPERIMENTS = {
     6: _Experiment("GMI-VQ by permutation", _SMALL, blocks.permutations_by_rate, pictures.permutations_by_rate),
     7: _Experiment("Block sizes at 108 nominal bits", _SMALL, blocks.block_sizes, pictures.block_sizes, (8, 4.5)),
     8: _Experiment(
-        "GMI-VQ against VMI-VQ", _SMALL, blocks.linear_against_learned, pictures.linear_against_learned, (12, 5.2)
+        "GMI-VQ against VMI-VQ", _SMALL, blocks.linear_against_learned, pictures.linear_against_learned, (12, 5.5)
     ),
 }
 _POSE_FIGURE = 8
@@ -51,7 +51,8 @@ _DPI = 100
 
 _STANDARD = {"train_samples": 80_000, "test_samples": 20_000, "points": None, "bits_per_block": [2, 4, 6, 9]}
 _QUICK = {"train_samples": 20_000, "test_samples": 5_000, "points": 3, "bits_per_block": [2, 8]}
-_STANDARD_STEPS, _QUICK_STEPS = 1500, 200
+_STANDARD_STEPS, _QUICK_STEPS = 3000, 400
+_LENGTHS = ("max_epochs", "max_steps", "max_time")
 
 
 def run(
@@ -67,7 +68,7 @@ def run(
     test_samples: int | None = None,
     points: int | None = None,
     bits_per_block: int | list[int] | None = None,
-    network: NetworkSettings = NetworkSettings(),  # noqa: B008 (it is frozen)
+    network: NetworkSettings = NetworkSettings(width=128),  # noqa: B008 (it is frozen)
     trainer: dict[str, Any] | None = None,
     seed: int = 0,
     out: str = "runs/paper",
@@ -89,7 +90,7 @@ def run(
         test_samples: Of each Gaussian model; by default 20000, or 5000 with --quick.
         points: The most points on a curve of figures 1 to 6; by default all, or 3 with --quick.
         bits_per_block: The rates of figure 8; by default 2 4 6 9, or 2 8 with --quick.
-        trainer: Any argument of Lightning's Trainer. Networks train for 1500 steps, or 200 with --quick.
+        trainer: Any argument of Lightning's Trainer. Networks train for 3000 steps, or 400 with --quick.
         seed: Of the first trial.
         out: The output folder.
     """
@@ -134,6 +135,8 @@ def _write_figure(number: int, study: Study, folder: Path) -> None:
     data = [f"{experiment.problem}: {trials} trial{'s' * (trials > 1)} of {settings.test_samples:,} test samples"]
     if number == _POSE_FIGURE and study.poses is not None:
         data.append(study.poses.task.description)
+        length = ", ".join(f"{key}={settings.trainer[key]}" for key in _LENGTHS if key in settings.trainer)
+        data.append(f"Networks of width {settings.network.width}, trained with {length}")
     report = {"title": experiment.title, "data": data, "settings": dataclasses.asdict(settings), "results": rows}
     write_json(folder / f"figure{number}.json", report)
 
@@ -149,5 +152,5 @@ def _as_sorted(values: int | list[int]) -> list[int]:
 
 
 def _with_defaults(trainer: dict[str, Any], steps: int) -> dict[str, Any]:
-    length = {} if {"max_epochs", "max_steps", "max_time"} & set(trainer) else {"max_steps": steps}
+    length = {} if trainer.keys() & _LENGTHS else {"max_steps": steps}
     return {"devices": 1, "enable_progress_bar": False, "logger": False, **length, **trainer}

@@ -56,17 +56,19 @@ def latent_error(figure: Figure, rows: list[Row]) -> None:
 
 
 def task_error(figure: Figure, rows: list[Row]) -> None:
-    error, excess = figure.subplots(1, 2)
+    error, gain = figure.subplots(1, 2)
     for name in ("ecdq", "d4"):
         curve, style = _where(rows, quantizer=name), _STYLES[name]
         _line(error, curve, "bits", "nmse", **style | {"label": f"{style['label']}, measured", "linestyle": "none"})
         model = f"{style['label']}, additive-noise model"
         _line(error, curve, "bits", "additive_noise_nmse", label=model, color=style["color"], linewidth=1)
-        differences = [row["additive_noise_nmse"] - row["ideal_quantizer_nmse"] for row in curve]
-        excess.plot(_column(curve, "bits"), differences, label=model, color=style["color"])
     _line(error, curve, "bits", "ideal_quantizer_nmse", label="Ideal quantizer", **_THEORY)
     _finish(error, _REAL_BITS, _TASK_NMSE).legend()
-    _finish(excess, _REAL_BITS, "Task NMSE above the ideal quantizer's", yscale="log").legend()
+
+    ecdq, d4 = _where(rows, quantizer="ecdq"), _where(rows, quantizer="d4")
+    for key, line, label in (("nmse", "o", "Measured"), ("additive_noise_nmse", "-", "Additive-noise model")):
+        gain.plot(_column(d4, "budget"), np.subtract(_column(ecdq, key), _column(d4, key)), f"k{line}", label=label)
+    _finish(gain, "Budget (real bits per sample)", "Task NMSE of ECDQ minus that of D4").legend()
 
 
 def rules_by_budget(figure: Figure, rows: list[Row]) -> None:
@@ -85,7 +87,7 @@ def rules_by_budget(figure: Figure, rows: list[Row]) -> None:
 
 def rules_by_latent_size(figure: Figure, rows: list[Row]) -> None:
     budgets = _distinct(rows, "budget")
-    panels = figure.subplots(4, len(budgets), sharex=True, sharey="row", height_ratios=(3, 2, 3, 2))
+    panels = figure.subplots(4, len(budgets), sharex=True, sharey="row", height_ratios=(3, 2, 3, 2), squeeze=False)
     for half, accounting in zip(np.split(panels, 2), ACCOUNTINGS, strict=True):
         for (error, active), budget in zip(half.T, budgets, strict=True):
             for rule in _distinct(rows, "rule"):
