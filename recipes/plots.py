@@ -1,5 +1,6 @@
 """The pictures of ``gibq synthetic`` and ``gibq pose``. None needs a display."""
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from .data.skeleton import BONES
 
 _DPI = 120
+_TITLE_COLUMNS = 90
 _SKELETONS = 6
 _VIEWS = (("Camera's view", 0), ("Side view", 2))  # With the coordinate that runs across the page.
 
@@ -35,7 +37,8 @@ def plot_rate_curves(
     if bound is not None:
         axes.plot(*bound, color="black", linestyle="--", linewidth=1, label="bound for any codec")
     axes.set(xlabel="Real bits per sample", ylabel=axis_label)
-    axes.set_title(title, fontsize="small", wrap=True)
+    axes.set_xlim(0, 1.02 * axes.get_xlim()[1])
+    axes.set_title(textwrap.fill(title, _TITLE_COLUMNS), fontsize="small")
     axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig(path, dpi=_DPI)

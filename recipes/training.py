@@ -25,6 +25,7 @@ from torch_gibq.layers.checks import check_count
 
 from .data import RegressionTask
 from .evaluation import Result, evaluate
+from .flags import PARSER_MODE, explain
 from .module import TaskModule
 from .network import NetworkSettings, TaskNetwork, make_quantizer
 
@@ -146,12 +147,12 @@ def _trainer(given: Mapping[str, Any], callbacks: list[Callback], folder: Path |
 
 def _typed_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """Check the options against the signature of ``Trainer``, and build any that name a ``class_path``."""
-    parser = ArgumentParser(exit_on_error=False)
+    parser = ArgumentParser(exit_on_error=False, parser_mode=PARSER_MODE)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
     try:
-        options = parser.instantiate_classes(parser.parse_object({"trainer": dict(given)})).trainer
+        options = parser.instantiate(parser.parse_object({"trainer": dict(given)})).trainer
     except ArgumentError as error:
-        raise ValueError(str(error)) from error
+        raise ValueError(explain(error)) from error
     return {name: options[name] for name in given}
 
 
@@ -187,13 +188,13 @@ def _move_aside(folder: Path) -> None:
 
 @contextlib.contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Drop Lightning's notices of hardware and services, and report its refusals as bad input."""
+    """Drop Lightning's notices, keep its progress out of the results on stdout, and report refusals as bad input."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     try:
         for logger in loggers:
             logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
             warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
             warnings.filterwarnings("ignore", "The number of training batches .* is smaller than the logging")
             warnings.filterwarnings("ignore", ".*LeafSpec.* is deprecated")

@@ -8,7 +8,7 @@ from support import run_python
 
 from torch_gibq.recipes import cli, pose, synthetic
 from torch_gibq.recipes.flags import parse_flags, shipped_configs
-from torch_gibq.recipes.network import make_quantizer
+from torch_gibq.recipes.network import NetworkSettings, make_quantizer
 
 CONFIG = "# Größe\ntrain: true\nbits: [16, 24]\nnetwork:\n  learning_rate: 1e-2\ntrainer:\n  max_epochs: 3\n"
 
@@ -47,7 +47,9 @@ def test_a_missing_extra_is_named_with_its_remedy(monkeypatch, capsys):
     [
         ("posse", "invalid choice: 'posse'"),
         ("pose --bitz 4", "--bitz"),
-        ("pose --bits many", "many"),
+        ("pose --bits 24,48", "bits cannot be '24,48'. It takes a number, or a list"),
+        ("pose --quantizer ECDQ", "It takes one of 'ecdq', 'd4'"),
+        ("pose --out my runs", "Quote a value"),
         ("pose --bits -8", "-8"),
         ("pose --data nowhere.npz", "nowhere.npz"),
         ("pose --config nothing", "pose_quick"),
@@ -78,6 +80,27 @@ def test_flags_override_a_config_as_windows_saves_it(encoding, tmp_path):
     assert (flags["train"], flags["bits"]) == (True, [8, 40])
     assert flags["trainer"] == {"max_epochs": 3, "devices": 2}
     assert (flags["network"].learning_rate, flags["network"].cca_init) == (0.01, True)
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "value"),
+    [
+        ("seed: 010", "seed", 10),
+        ("bits: [024, 1e2]", "bits", [24, 100]),
+        ("out: 2024-01-02", "out", "2024-01-02"),
+        ("trainer.max_time: 1:12:30:00", "trainer", {"max_time": "1:12:30:00"}),
+        ("network:", "network", NetworkSettings()),
+    ],
+)
+def test_a_config_means_what_it_seems_to(content, name, value, tmp_path):
+    (tmp_path / "run.yaml").write_text(content)
+    assert pose_flags("--config", tmp_path / "run.yaml")[name] == value
+
+
+def test_a_later_config_changes_only_what_it_names(tmp_path):
+    (tmp_path / "run.yaml").write_text("trainer:\n  devices: 2\n")
+    flags = pose_flags("--config", "pose_quick", tmp_path / "run.yaml", "--trainer.fast_dev_run")
+    assert flags["trainer"] == {"max_epochs": 2, "devices": 2, "fast_dev_run": True}
 
 
 @pytest.mark.parametrize(
@@ -129,6 +152,14 @@ def test_pose_says_when_its_skeletons_are_generated(tmp_path, capsys):
         by_action = [errors["mpjpe"] for errors in row["actions"].values()]
         assert min(by_action) < row["mpjpe"] < max(by_action)
     assert imread(tmp_path / "skeletons.png").std() > 0
+
+
+def test_training_prints_its_results_without_its_progress(few_poses, tmp_path, capsys):
+    assert gibq("pose", "--config", "pose_quick", "--bits", 16, "--data", few_poses, "--out", tmp_path) == 0
+    printed = capsys.readouterr()
+    assert "Epoch" in printed.err
+    assert "Epoch" not in printed.out
+    assert all(f"{row['mpjpe']:.1f}" in printed.out for row in results(tmp_path))
 
 
 def test_the_linear_codec_reaches_88_mm_on_motion_capture(reference_data, tmp_path):
