@@ -40,9 +40,9 @@ def loader(*tensors, **options):
     return DataLoader(TensorDataset(*(tensors or (X, Y))), batch_size=400, **options)
 
 
-def fit(module, *callbacks, data=None, validation=None, epochs=1, checkpoint=None):
+def fit(module, *callbacks, data=None, validation=None, epochs=1, checkpoint=None, **options):
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-    trainer = Trainer(accelerator="cpu", max_epochs=epochs, callbacks=list(callbacks), **quiet)
+    trainer = Trainer(accelerator="cpu", max_epochs=epochs, callbacks=list(callbacks), **quiet, **options)
     trainer.fit(module, loader() if data is None else data, validation, ckpt_path=checkpoint)
     return trainer
 
@@ -76,6 +76,13 @@ def test_calibration_sees_batches_as_the_training_step_does():
         fit(module, Calibrate(), data=data)
     fit(module, Calibrate(model="net", prepare=lambda batch: batch[:2]), data=data)
     assert module.packet_bits() == pytest.approx(BITS, rel=0.03)
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
+def test_given_batches_follow_the_precision_of_the_trainer(precision):
+    module = Regressor()
+    fit(module, CCAInit("net.0", [(X, Y)]), Calibrate(X), precision=precision)
+    assert module.float().packet_bits() == pytest.approx(BITS, rel=0.03)
 
 
 def test_calibration_takes_no_batches_away_from_training():

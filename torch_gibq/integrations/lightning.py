@@ -20,7 +20,7 @@ from ..layers.checks import check_choice, check_count
 from ..layers.codebook import CodebookQuantizer
 from ..layers.projection import OBJECTIVES
 from ..layers.quantizer import Quantizer
-from ..surgery.batches import Batches, repeatable
+from ..surgery.batches import Batches, Call, calls, repeatable
 from ..surgery.calibration import calibrate, cca_init
 from ..surgery.models import find_module
 from ..surgery.recording import Record, record
@@ -54,7 +54,7 @@ class _DataCallback(Callback):
 
     def _data(self, trainer: Trainer) -> Batches:
         if self._batches is not None:
-            return self._batches
+            return _GivenBatches(trainer, self._batches)
         trainer.fit_loop.setup_data()  # Gives each rank its shard. It does nothing the second time.
         loader = trainer.train_dataloader
         if loader is None or isinstance(loader, Iterator | dict) or _holds_loaders(loader):
@@ -204,6 +204,16 @@ class QuantizerMonitor(Callback):
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._recording.close()
+
+
+class _GivenBatches:
+    """The user's batches in the precision of the model, which the trainer may have cast."""
+
+    def __init__(self, trainer: Trainer, batches: Batches) -> None:
+        self.trainer, self.batches = trainer, batches
+
+    def __iter__(self) -> Iterator[Call]:
+        return (call.map(self.trainer.precision_plugin.convert_input) for call in calls(self.batches))
 
 
 class _TrainingBatches:
