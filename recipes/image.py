@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from safetensors.torch import save_model
 from torch import nn
 from tqdm.auto import tqdm
 
@@ -29,6 +28,7 @@ from .sweep import UNQUANTIZED, as_budgets, format_table
 _BUDGETS = (2048, 8192)
 _LEARNING_RATES = {"head": 1e-2, "model": 1e-3}
 _TRIAL_IMAGES, _TRIAL_BITS = 8, 64
+_TRAINED = "trained.safetensors"
 _TUNED = ", fine-tuned"
 _NOTABLE_EXCESS = 1.1
 
@@ -116,8 +116,8 @@ def run(
 
     if train is not None:
         _train(classifier, batches(train_set, labels=labels, shuffle=True), train, epochs)
-        save_model(network, str(folder / "trained.safetensors"))
-        print(f"Trained the {train}. To skip that next time: --weights {folder / 'trained.safetensors'}", flush=True)
+        gibq.save(network, folder / _TRAINED)
+        print(f"Trained the {train}. To skip that next time: --weights {folder / _TRAINED}", flush=True)
     _try_cuts(network, layers, calibration)
 
     if finetune is None and not save:
@@ -157,6 +157,8 @@ def _check_flags(flags: dict[str, Any], layers: Sequence[str], budgets: Sequence
     check_count("seed", flags["seed"], 0, most=2**32 - 1)
     if flags["weights"] == RANDOM and flags["train"] is None:
         raise ValueError("random weights classify nothing. Add --train model.")
+    if flags["train"] is not None and Path(flags["weights"]).expanduser().resolve() == (folder / _TRAINED).resolve():
+        raise ValueError(f"--train would overwrite its own --weights, {flags['weights']}. Choose another --out.")
     if flags["dataset"] is None and folder.resolve().is_relative_to(Path(flags["data"]).expanduser().resolve()):
         raise ValueError(f"{folder} lies inside --data, where its plot would count as an image. Choose another --out.")
     try:

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 from collections import OrderedDict
 
 import pytest
@@ -113,8 +114,12 @@ def test_other_classes_give_agreement_until_a_head_is_trained(folder, tmp_path, 
 
 
 def test_packets_far_over_their_budget_are_pointed_out(folder, weights, tmp_path, capsys):
-    row, _ = image(folder, tmp_path, "--weights", weights, "--calibration_images", 8, "--bits", 200)
-    assert row["bits"] > 230 and "exceed their budget" in capsys.readouterr().out
+    data = shutil.copytree(folder / "train", tmp_path / "data" / "train").parent
+    (data / "val").mkdir()
+    for index in range(8):
+        functional.to_pil_image(torch.rand(3, 4, 4).round()).save(data / "val" / f"{index}.png")
+    row, _ = image(data, tmp_path / "out", "--weights", weights)
+    assert row["bits"] > 64 and "exceed their budget" in capsys.readouterr().out
 
 
 def test_a_model_that_only_guesses_is_pointed_out(folder, weights, tmp_path, capsys):
@@ -131,6 +136,7 @@ def test_a_model_that_only_guesses_is_pointed_out(folder, weights, tmp_path, cap
         ("--weights nowhere.pt", "no weights file nowhere.pt"),
         ("--weights random", "Add --train model"),
         ("--data {}/train/red --train head", "needs labels"),
+        ("--train head --weights old/trained.safetensors --out old", "would overwrite"),
         ("--size 40", "does not take images of 40 px"),
         ("--std 0", "std"),
         ("--mean 0.1 0.2", "one or three"),
