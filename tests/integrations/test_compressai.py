@@ -10,10 +10,11 @@ import torch_gibq as gibq
 
 pytest.importorskip("compressai")
 
-from compressai.latent_codecs import HyperLatentCodec, HyperpriorLatentCodec
+from compressai.latent_codecs import ChannelGroupsLatentCodec, HyperLatentCodec, HyperpriorLatentCodec
 from compressai.losses import RateDistortionLoss
 from compressai.models import FactorizedPrior, MeanScaleHyperprior, ScaleHyperprior, SimpleVAECompressionModel
 from compressai.optimizers import net_aux_optimizer
+from compressai.utils.eval_model.__main__ import inference
 
 from torch_gibq.integrations.compressai import QuantizerBottleneck, QuantizerLatentCodec
 
@@ -91,6 +92,9 @@ def test_a_model_trains_from_scratch_and_a_fresh_one_decodes_its_strings(name):
     before = RateDistortionLoss()(model.eval()(held_out), held_out)["loss"]
     train(model.train(), 30)
     assert RateDistortionLoss()(model.eval()(held_out), held_out)["loss"] < 0.5 * before
+    if name == "factorized":
+        gibq.calibrate(model, images(256), rebudget=True)
+        assert mean_bits(model.compress(images(256))["strings"][0]) == pytest.approx(200, rel=0.05)
 
     checkpoint = io.BytesIO()
     torch.save(model.state_dict(), checkpoint)
@@ -102,6 +106,19 @@ def test_a_model_trains_from_scratch_and_a_fresh_one_decodes_its_strings(name):
     receiver.load_state_dict(torch.load(io.BytesIO(checkpoint.getvalue()), weights_only=True))
     receiver.update(force=True)
     assert_equal(receiver.decompress(sent["strings"], sent["shape"])["x_hat"], model(x)["x_hat"].clamp(0, 1))
+
+
+def test_compressais_evaluator_counts_our_strings():
+    model, x = gibq.calibrate(MODELS["factorized"](), images(64)).eval(), images(1, 192, 192)
+    assert inference(model, x[0])["bpp"] == pytest.approx(mean_bits(model.compress(x)["strings"][0]) / 192**2)
+
+
+def test_channel_groups_decode_each_from_the_one_before():
+    groups = {name: QuantizerLatentCodec(QUANTIZERS["ecdq"](100)) for name in ("y0", "y1")}
+    codec = ChannelGroupsLatentCodec(groups, {"y1": nn.Conv2d(8, 8, 1)}, groups=[8, 8])
+    y, side = torch.randn(100, 16, 3, 5), torch.randn(100, 8, 3, 5)
+    sent = gibq.calibrate(codec, [((y, side),)]).eval().compress(y, side)
+    torch.testing.assert_close(codec.decompress(sent["strings"], sent["shape"], side)["y_hat"], codec(y, side)["y_hat"])
 
 
 @pytest.mark.parametrize("name", QUANTIZERS)
@@ -209,6 +226,7 @@ def test_the_context_is_subtracted_before_coding(with_scales):
         (lambda y: QuantizerBottleneck(QUANTIZERS["vmivq"](0)).eval()(y, training=True), r"train\(\)"),
         (lambda y: QuantizerLatentCodec(QUANTIZERS["vmivq"](0))(y, y[:, :3]), "twice its channels"),
         (lambda y: QuantizerLatentCodec(QUANTIZERS["vmivq"](0)).decompress([[], []], (4, 4)), "one stream"),
+        (lambda y: QuantizerLatentCodec(QUANTIZERS["vmivq"](0)).decompress([[]], (4, 4)), "the 8 channels"),
         (lambda y: gibq.calibrate(hyperprior_codec(quantizer="ste"), y), "quantizer='noise'"),
     ],
 )

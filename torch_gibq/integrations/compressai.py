@@ -115,9 +115,9 @@ class QuantizerBottleneck(EntropyBottleneck):
 class QuantizerLatentCodec(LatentCodec):
     """A ``LatentCodec`` over a :class:`QuantizerBottleneck`, trained in the same way.
 
-    Under ``HyperpriorLatentCodec`` it codes what is left of ``y`` after the context's prediction. A context with
-    as many channels as ``y`` is that prediction. One with twice as many is CompressAI's ``(scales, means)``, of
-    which only the means are used.
+    Under ``HyperpriorLatentCodec`` or ``ChannelGroupsLatentCodec`` it codes what is left of ``y`` after the
+    context's prediction. A context with as many channels as ``y`` is that prediction. One with twice as many is
+    CompressAI's ``(scales, means)``, of which only the means are used.
 
     Args:
         quantizer: Built with ``dim=1``.
@@ -133,11 +133,14 @@ class QuantizerLatentCodec(LatentCodec):
         residual, likelihoods = self.entropy_bottleneck(y - means)
         return {"likelihoods": {"y": likelihoods}, "y_hat": residual + means}
 
+    @torch.no_grad()
     def compress(self, y: Tensor, context: Tensor | None = None) -> dict[str, Any]:
-        """Return one stream of ``strings``, the ``shape`` after the channels, and ``y_hat``."""
-        strings, shape = [self.entropy_bottleneck.compress(y - _means(context, y))], y.shape[2:]
+        """Return one stream of ``strings``, the ``shape`` of one sample, and ``y_hat``."""
+        # With its channels, which ``ChannelGroupsLatentCodec`` reads from it.
+        strings, shape = [self.entropy_bottleneck.compress(y - _means(context, y))], y.shape[1:]
         return {"strings": strings, "shape": shape, **self.decompress(strings, shape, context)}
 
+    @torch.no_grad()
     def decompress(
         self,
         strings: Sequence[Sequence[bytes]],
@@ -149,7 +152,9 @@ class QuantizerLatentCodec(LatentCodec):
         """Return ``y_hat``. The argument of that name is not read; it lets ``decompress(**compress(y))`` work."""
         if len(strings) != 1:
             raise ValueError(f"expected one stream of strings, as compress gives, but got {len(strings)}.")
-        residual = self.entropy_bottleneck.decompress(strings[0], shape)
+        if tuple(shape[:1]) != (channels := self.entropy_bottleneck.channels,):
+            raise ValueError(f"shape must begin with the {channels} channels, as compress gives it, but is {shape}.")
+        residual = self.entropy_bottleneck.decompress(strings[0], shape[1:])
         return {"y_hat": residual + _means(context, residual)}
 
 
