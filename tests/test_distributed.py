@@ -136,6 +136,31 @@ def budget_with_an_empty_batch(rank):
     return budget.weight
 
 
+def trained_network():
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Linear(12, 16), nn.ReLU(), nn.Linear(16, 5))
+
+
+def insert_and_train(cut, folder, rank):
+    x, _ = shard(rank, cut)
+    model = gibq.insert(trained_network(), "1", x.split(100) if len(x) else [], 20, "mse")
+    report, wrapped = {"inserted": snapshot(model)}, DistributedDataParallel(model)
+    optimizer, (x, y) = torch.optim.Adam(wrapped.parameters(), 1e-3), shard(rank, 150)
+    for _ in range(3):
+        optimizer.zero_grad()
+        nn.functional.mse_loss(wrapped(x), y).backward()
+        optimizer.step()
+    if rank == 0:  # Splits, saves, sweeps and fine-tunes alone.
+        sender, receiver = gibq.split(wrapped)
+        gibq.save(wrapped, folder / "inserted.safetensors")
+        loaded = gibq.load(trained_network(), folder / "inserted.safetensors").eval()
+        torch.testing.assert_close(receiver(sender(x)), loaded(x))
+        gibq.sweep(trained_network(), ["1"], [20], x, x, task="mse")
+        gibq.finetune(loaded, x, steps=2)
+    return {**report, "trained": snapshot(model)}
+
+
 def compressai_loop(rank):
     from compressai.models import CompressionModel
 
@@ -174,6 +199,7 @@ def play(rank, folder):
     }
     scenarios |= {f"two forwards, {name}": partial(two_forwards_before_backward, name) for name in QUANTIZERS}
     scenarios |= {f"bad {cause}": partial(error_on_one_rank, cause) for cause in ("data", "loader")}
+    scenarios |= {f"insert, {setup}": partial(insert_and_train, SETUPS[setup][0], folder) for setup in SETUPS}
     for scenario in (
         linear_fits,
         class_missing_on_one_rank,
@@ -246,6 +272,18 @@ def test_the_budget_holds_on_the_union_of_the_shards(results, name):
 @pytest.mark.parametrize("name", QUANTIZERS)
 def test_two_forward_passes_may_share_a_backward_pass(results, name):
     assert_equal(*results(f"two forwards, {name}"))
+
+
+@pytest.mark.parametrize("setup", SETUPS)
+def test_insert_gives_all_ranks_one_bottleneck_for_the_union_of_the_shards(results, setup):
+    first, second = results(f"insert, {setup}")
+    assert_equal(first, second)
+    x, _ = data()
+    model = gibq.insert(trained_network(), "1", x, 20, "mse")
+    torch.testing.assert_close(first["inserted"]["1.gibq_bottleneck.mean"], model[1].gibq_bottleneck.mean.detach())
+    model.load_state_dict(first["inserted"])
+    assert 8 * sum(map(len, gibq.split(model)[0](x))) / ROWS == pytest.approx(20, rel=0.05)
+    assert not torch.equal(*(first[stage]["1.gibq_bottleneck.synthesis"] for stage in ("inserted", "trained")))
 
 
 def test_linear_fits_on_shards_match_those_on_all_data(results):
