@@ -17,7 +17,7 @@ from . import budget
 from .centroids import NUM_CENTROIDS, centroid_offsets
 from .checks import check_amount, check_choice, check_count, check_indices, check_shape
 from .quantizer import Quantized, Quantizer, Request, straight_through
-from .steps import measure_curves, real_resolutions
+from .steps import Curves, measure_curves, real_resolutions
 from .summary import Data, Relevance, Summary
 
 MAX_STEPS = 2.0 ** (MAGNITUDE_BITS - 1)
@@ -115,10 +115,14 @@ class EntropyCodedQuantizer(Quantizer):
         """The features to send, in coding order."""
         return resolution.nonzero()[:, 0]
 
+    def _curves(self, standardized: Tensor) -> Curves:
+        """What each feature's bits would buy."""
+        return measure_curves(standardized, self.dither)
+
     def _planner(self, summary: Summary, live: Tensor, relevance: Relevance | None) -> budget.Planner:
         """Return a function from bits per row to the resolution of each ``live`` feature."""
         mean, variance = summary.moments.mean_x[live], summary.moments.var_x[live]
-        curves = measure_curves((summary.rows[:, live] - mean.float()) / variance.sqrt().float(), self.dither)
+        curves = self._curves((summary.rows[:, live] - mean.float()) / variance.sqrt().float())
         beta = getattr(self, "beta", None)
         return lambda bits: real_resolutions(curves, bits, self.rule, variance, relevance, beta)
 

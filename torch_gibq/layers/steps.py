@@ -48,6 +48,12 @@ def measure_curves(standardized: Tensor, dither: bool) -> Curves:
     return Curves(*(values.expand(num_features, -1) for values in (bits, error, ratio)))
 
 
+def shannon_curves(num_features: int, error_in_steps: float) -> Curves:
+    """The curves of Gaussian features under an ideal quantizer, whose squared error is ``error_in_steps``."""
+    error = (error_in_steps / 4**_OFFERED_OCTAVES).clamp(max=1)
+    return Curves(*(values.expand(num_features, -1) for values in (-0.5 * error.log2(), error, 1 / error - 1)))
+
+
 def _operating_point(sample: Tensor, resolution: float, dither: Tensor | None) -> tuple[Tensor, Tensor]:
     scaled = sample * resolution
     columns = torch.arange(sample.shape[1])

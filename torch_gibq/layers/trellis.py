@@ -1,5 +1,7 @@
 """Entropy-coded trellis quantization."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,10 +10,9 @@ from ..coding.tables import code_lengths, look_up
 from ..search.lattice import parity
 from ..search.trellis import STATE_COUNTS, cheapest_path, next_states
 from ..theory.checks import check_choice
-from . import budget
 from .centroids import centroid_offsets
 from .entropy_coded import EntropyCodedQuantizer
-from .summary import Relevance, Summary
+from .steps import Curves, shannon_curves
 
 _ERROR_PER_BIT = 0.35
 """The squared error, in steps, that the search trades for one bit."""
@@ -88,7 +89,7 @@ class TrellisQuantizer(EntropyCodedQuantizer):
 
     def _offers(self, rows: Tensor, grid: int, prices: Tensor | None) -> list[tuple[Tensor, Tensor]]:
         """The best even and the best odd symbol on ``grid``, each with its cost."""
-        sign = torch.where(rows < 0, -1.0, 1.0)
+        sign = 1 - 2 * (rows < 0).float()
         inner = ((rows.abs() + grid) / 2).floor()
         below, middle, above = ((inner + shift) * sign for shift in (-1, 0, 1))
         below_cost, middle_cost, above_cost = (self._cost(rows, k, grid, prices) for k in (below, middle, above))
@@ -116,11 +117,12 @@ class TrellisQuantizer(EntropyCodedQuantizer):
         return _ERROR_PER_BIT * code_lengths(symbols, slots, self.cdf)
 
     def _order(self, resolution: Tensor) -> Tensor:
-        return resolution.argsort(descending=True, stable=True)[: int(resolution.count_nonzero())]
+        # Paths start in one state, and so with few choices. That costs least on features that are mostly zero.
+        return resolution.argsort(stable=True)[int((resolution == 0).sum()) :]
 
-    def _planner(self, summary: Summary, live: Tensor, relevance: Relevance | None) -> budget.Planner:
-        scalar_plan = super()._planner(summary, live, relevance)
-        return lambda bits: 2 * scalar_plan(bits)  # Each grid has every other point.
+    def _curves(self, standardized: Tensor) -> Curves:
+        # On Shannon's curve, a bit is worth ``2 ln 2`` times the error.
+        return shannon_curves(standardized.shape[1], _ERROR_PER_BIT / math.log(4))
 
     def _check_settings(self) -> None:
         super()._check_settings()
