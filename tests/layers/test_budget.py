@@ -16,7 +16,7 @@ def rectified(*shape):
 @each(VARIABLE_RATE)
 @pytest.mark.parametrize(("bits", "draw"), [(12, student_t), (12, rectified), (48, student_t), (48, rectified)])
 def test_budget_holds_on_features_that_are_not_gaussian(name, bits, draw):
-    x, z = draw(2, 6000, 8) * torch.linspace(2, 0.5, 8)
+    x, z = draw(2, 20_000, 8) * torch.linspace(2, 0.5, 8)  # Enough that sampling moves a mean by under 1%.
     assert mean_bits(build(name, 8, bits).fit(x).compress(z)) == pytest.approx(bits, rel=0.02)
 
 

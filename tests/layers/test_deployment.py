@@ -94,7 +94,6 @@ def test_cuda_fits_trains_and_sends_to_the_cpu(name):
 
 
 def round_trips(batch):
-    torch.set_num_threads(2)
     layers, z = batch[0]
     return [layer.decompress(layer.compress(z)).numpy().tobytes() for layer in layers]
 
@@ -103,6 +102,7 @@ def round_trips(batch):
 def test_a_forked_loader_worker_codes_after_the_parent_did():
     threads, batch = torch.get_num_threads(), [([fitted(name) for name in ("ecdq", "trellis")], held_out(15_000))]
     try:
+        torch.set_num_threads(2)
         expected = round_trips(batch)
         loader = torch.utils.data.DataLoader(
             batch, num_workers=1, collate_fn=round_trips, multiprocessing_context="fork", timeout=60

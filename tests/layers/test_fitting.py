@@ -203,7 +203,7 @@ def test_ten_times_the_samples_take_the_same_memory(name):
             tracemalloc.stop()
 
     fitted(name)  # Loads the compiled loops.
-    assert peak(40) < 1.1 * peak(4)
+    assert peak(80) < 1.1 * peak(8)
 
 
 def test_the_sample_of_rows_is_bounded_and_uniform_however_they_are_batched():

@@ -27,6 +27,8 @@ Planner = Callable[[float], Tensor]
 
 _TOLERANCE = 0.002
 _REPLAN_BEYOND = 0.03
+_JITTER_BEYOND = 0.01
+_JITTER_OCTAVES = 0.1
 _MAX_TRIALS = 14
 _LEAST_DRIFTED_RESOLUTION = 2.0**-6
 _MAX_OWN_TABLES = 1024
@@ -95,16 +97,22 @@ def set_resolution(layer: EntropyCodedQuantizer, summary: Summary, resolution: T
 
 def rescale_to_budget(layer: EntropyCodedQuantizer, summary: Summary) -> None:
     """Search one factor on all steps, by secants, for packets of the budget's mean length."""
+    best_miss, best_state = math.inf, dict[str, Tensor]()
+
+    def excess_at(resolution: Tensor) -> float:
+        nonlocal best_miss, best_state
+        set_resolution(layer, summary, resolution)
+        excess = refit_tables(layer, summary) - layer.bits
+        if abs(excess) < best_miss:
+            best_miss, best_state = abs(excess), layer._own_state()
+        return excess
+
     start = layer.spread.double()
     slope = max(1.0, 0.9 * summary.positions * float((2 * start).clamp(max=1).sum()))  # Bits per octave.
     under, over = -math.inf, math.inf
     octaves, previous = 0.0, None
-    best_miss, best_state = math.inf, {}
     for _ in range(_MAX_TRIALS):
-        set_resolution(layer, summary, start * 2**octaves)
-        excess = refit_tables(layer, summary) - layer.bits
-        if abs(excess) < best_miss:
-            best_miss, best_state = abs(excess), layer._own_state()
+        excess = excess_at(start * 2**octaves)
         is_saturated = excess < 0 and bool((layer.spread >= MAX_RESOLUTION).all())
         if best_miss <= _TOLERANCE * layer.bits or is_saturated or over - under < 1e-3 or not len(start):
             break
@@ -115,6 +123,13 @@ def rescale_to_budget(layer: EntropyCodedQuantizer, summary: Summary) -> None:
         octaves -= max(-4.0, min(excess / slope, 4.0))
         if not under < octaves < over:
             octaves = (under + over) / 2
+
+    # Where one value is frequent, as after a ReLU, the length can jump across the budget. Uneven steps fill the gap.
+    random = torch.Generator().manual_seed(0)
+    for _ in range(_MAX_TRIALS if math.isfinite(over - under) else 0):
+        if best_miss <= _JITTER_BEYOND * layer.bits:
+            break
+        excess_at(start * (octaves + _JITTER_OCTAVES * torch.randn(start.shape, generator=random)).exp2())
     layer._buffers.update(best_state)
 
 
