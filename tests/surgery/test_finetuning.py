@@ -9,7 +9,7 @@ import torch_gibq as gibq
 
 
 @pytest.mark.parametrize(("train", "targets"), [("bottleneck", "outputs"), ("model", "outputs"), ("model", "labels")])
-@pytest.mark.parametrize("quantizer", ["ecdq", "block_vq"])
+@pytest.mark.parametrize("quantizer", ["ecdq", "block_vq", "vmivq"])
 def test_the_error_falls_and_the_budget_holds(quantizer, train, targets):
     original, x, held_out = mlp().requires_grad_(False), torch.randn(8192, 12), torch.randn(8192, 12)
     model = gibq.insert(copy.deepcopy(original).requires_grad_(), "1", x, 16, "mse", quantizer=quantizer)
@@ -44,6 +44,6 @@ def test_a_failure_restores_the_weights():
     before = copy.deepcopy(model.state_dict())
     with pytest.raises(ValueError, match="the loss is nan at step 3"):
         gibq.finetune(model, [images(4), images(4), images(4) * torch.nan], train="model")
-    with pytest.raises(ValueError, match="needs .x, y. pairs"):
+    with pytest.raises(ValueError, match=r"needs \(x, y\) pairs"):
         gibq.finetune(model, images(4), targets="labels")
     assert same_state(model.state_dict(), before)

@@ -2,6 +2,7 @@ import copy
 import json
 import os
 import random
+from pathlib import Path
 
 import pytest
 import safetensors.torch
@@ -122,3 +123,12 @@ def test_fuzzed_files_work_or_raise_value_error(saved):
         except ValueError:
             refused += 1
     assert 100 < refused < 300
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_stored_models_decode_their_stored_packets(case):
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    stored = json.loads((fixtures / "model_packets_v1.json").read_text())[case]
+    _, receiver = gibq.split(gibq.load(CASES[case][0](), fixtures / f"model_{case}_v1.safetensors"))
+    outputs = receiver([bytes.fromhex(packet) for packet in stored["packets"]])
+    torch.testing.assert_close(outputs, torch.tensor(stored["outputs"]))

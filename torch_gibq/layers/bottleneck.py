@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..theory.checks import check_choice, check_count, check_shape
 from .base import Layer
-from .catalogue import QUANTIZERS
+from .catalogue import FIXED_RATE, QUANTIZERS
 from .checks import check_indices
 from .ecdq import RateAllocatedECDQ
 from .frequencies import cosine_transform, matching_coefficients, resample
@@ -94,7 +94,7 @@ class Bottleneck(Layer):
         self._check_map_size(size)
         with without_autocast(h):
             centred = (h.movedim(self.dim, 1).float() - self._mean_map(size)).flatten(2)
-            spectrum = cosine_transform((self.analysis.float() @ centred).unflatten(2, size)).flatten(1)
+            spectrum = cosine_transform(_mix_channels(self.analysis, centred).unflatten(2, size)).flatten(1)
         if list(size) == self.grid:
             return spectrum.index_select(1, self.slots)[:, None] * self.gain.float(), None
         index, is_real = matching_coefficients(self.slots, self.grid, size)
@@ -112,7 +112,7 @@ class Bottleneck(Layer):
         spectrum = spectrum.scatter_add(1, index.flatten().expand_as(values), values)
         with without_autocast(values):
             maps = cosine_transform(spectrum.unflatten(1, (rank, *size)), inverse=True).flatten(2)
-            maps = (self.synthesis.float() @ maps).unflatten(2, size) + self._mean_map(size)
+            maps = _mix_channels(self.synthesis, maps).unflatten(2, size) + self._mean_map(size)
         return maps.movedim(1, self.dim).contiguous()
 
     def _adopt(self, draft: Layer) -> None:
@@ -120,7 +120,7 @@ class Bottleneck(Layer):
         super()._adopt(draft)
         kind: Any = QUANTIZERS[self.kind]
         if self.fitted and (type(self.quantizer), self.quantizer.num_features) != (kind, len(self.slots)):
-            budget = (1, 0) if self.kind in ("block_vq", "vmivq") else (0,)
+            budget = (1, 0) if self.kind in FIXED_RATE else (0,)
             with torch.random.fork_rng([]), torch.inference_mode(False):
                 self.quantizer = kind(len(self.slots), *budget).to(self.slots.device).train(self.training)
         self.quantizer._follows_transform = True
@@ -148,3 +148,8 @@ class Bottleneck(Layer):
         check_shape("synthesis", self.synthesis, self.channels, rank)
         check_shape("gain", self.gain, len(self.slots))
         check_shape("inverse_gain", self.inverse_gain, len(self.slots))
+
+
+def _mix_channels(weight: Tensor, maps: Tensor) -> Tensor:
+    # ``@`` sums in another order if the weight is trainable, and a sender would then round unlike its model.
+    return torch.bmm(weight.float().expand(maps.shape[0], -1, -1), maps)

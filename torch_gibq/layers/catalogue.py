@@ -19,6 +19,7 @@ QUANTIZERS: dict[str, type[Quantizer]] = {
     "block_vq": BlockVQ,
     "vmivq": VMIVQ,
 }
+FIXED_RATE = ("block_vq", "vmivq")
 
 _FEWEST_VECTORS_PER_CODE = 32
 _MOST_BITS_PER_BLOCK = 12

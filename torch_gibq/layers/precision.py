@@ -22,4 +22,5 @@ def precise_linear(x: Tensor, weight: Tensor, bias: Tensor | None, dim: int) -> 
     dtype = torch.promote_types(x.dtype, torch.float32)
     with without_autocast(x):
         bias = None if bias is None else bias.to(dtype)
-        return torch.nn.functional.linear(x.movedim(dim, -1).to(dtype), weight.to(dtype), bias).movedim(-1, dim)
+        rows = x.movedim(dim, -1).to(dtype).contiguous()  # Or the order of summing depends on ``requires_grad``.
+        return torch.nn.functional.linear(rows, weight.to(dtype), bias).movedim(-1, dim)

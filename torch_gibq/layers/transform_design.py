@@ -1,16 +1,18 @@
 """Designs a :class:`Bottleneck` from the statistics of a network's features and gradients."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..coding.range_coder import ENDING_BITS
 from ..theory.cca import metric_transform
 from ..theory.information import reverse_waterfill
+from ..theory.moments import Moments
 from .bottleneck import Bottleneck
-from .catalogue import build_quantizer
+from .catalogue import FIXED_RATE, build_quantizer
 from .frequencies import cosine_transform
 from .quantizer import Quantizer
 from .summary import Relevance, Summary
@@ -18,6 +20,8 @@ from .summary import Relevance, Summary
 _CANDIDATE_MARGIN = 3.0
 """Features this far below the Gaussian water level are still offered bits, as heavy tails come cheaper."""
 _PIECE_ELEMENTS = 1 << 22
+_AMPLE_ROWS_PER_CHANNEL = 8
+_FEWEST_ROWS_TO_HALVE = 16
 
 
 @dataclass
@@ -37,6 +41,35 @@ class CutStatistics:
 @torch.no_grad()
 def design(bottleneck: Bottleneck, statistics: CutStatistics, bits: float, kind: str, **options: Any) -> None:
     """Set up a new ``bottleneck`` on the CPU to spend ``bits`` a sample with the quantizer named ``kind``."""
+    overshoot = 1.0 if kind in FIXED_RATE else _overshoot(statistics, bits, kind, options)
+    _design(bottleneck, statistics, bits / overshoot, kind, options)
+    if overshoot > 1:  # Later calls of ``rebudget`` aim at the whole budget.
+        bottleneck.quantizer._revise(lambda draft: setattr(draft, "bits", bits))
+
+
+def _overshoot(statistics: CutStatistics, bits: float, kind: str, options: dict[str, Any]) -> float:
+    """How many times their budget packets will take on new data, because axes from few samples flatter those.
+
+    It designs for half of the sample and codes the other half.
+    """
+    summary, grid, channels = statistics.summary, statistics.grid, len(statistics.metric)
+    if not _FEWEST_ROWS_TO_HALVE <= len(summary.rows) < _AMPLE_ROWS_PER_CHANNEL * channels or bits == 0:
+        return 1.0
+    seen, unseen = summary.rows.chunk(2)
+    moments, trial = Moments(), Bottleneck()
+    for piece in seen.split(max(1, _PIECE_ELEMENTS // seen.shape[1])):
+        moments.update(piece.view(len(piece), channels, -1).mT.flatten(0, 1).double())
+    if not (moments.cov_x * statistics.metric).any():
+        return 1.0
+    _design(trial, replace(statistics, summary=Summary(moments, seen, summary.positions), dim=1), bits, kind, options)
+    pieces = unseen.view(-1, channels, *grid).split(max(1, _PIECE_ELEMENTS // seen.shape[1]))
+    lengths = torch.cat([trial.eval().quantizer.quantize(*trial._analyze(piece, None)).bits for piece in pieces])
+    lengths = lengths * (1.0 if grid else summary.positions) + ENDING_BITS
+    doubt = lengths.std() / len(lengths) ** 0.5
+    return max(1.0, float(lengths.mean() - doubt) / bits) ** 0.5  # The whole sample has about half the excess.
+
+
+def _design(bottleneck: Bottleneck, statistics: CutStatistics, bits: float, kind: str, options: dict[str, Any]) -> None:
     summary, grid = statistics.summary, statistics.grid
     analysis, synthesis, channel_variance = metric_transform(summary.moments.cov_x, statistics.metric)
     if len(analysis) == 0:

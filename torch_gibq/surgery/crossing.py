@@ -40,9 +40,11 @@ def check_cut(flow: Dataflow, cut: ModuleCall, site: Site) -> None:
 
     place = next(index for index, call in enumerate(flow.calls) if call is cut)
     nearest = [*islice(filter(works, reversed(flow.calls[:place])), 1), *islice(filter(works, flow.calls[place:]), 1)]
-    advice = "No layer of this model is a clean cut; if it returns a cache or hidden states, turn that off."
+    advice = "No layer of this model is a clean cut."
     if nearest:
         advice = f"The nearest cuts that work are after {' and '.join(repr(call.name) for call in nearest)}."
+    if not nearest or not set(crossing).isdisjoint(flow.outputs):
+        advice += " If the model returns a cache or hidden states, turn that off."
     raise ValueError(f"cannot split after '{cut.name}': the layers after it also read {', '.join(names[:6])}. {advice}")
 
 

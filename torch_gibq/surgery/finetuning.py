@@ -13,6 +13,8 @@ from tqdm.auto import tqdm
 
 from ..layers.entropy_coded import EntropyCodedQuantizer
 from ..layers.frequencies import resample
+from ..layers.quantizer import Quantizer
+from ..layers.vmivq import VMIVQ
 from ..losses import BitBudget
 from ..theory.checks import check_amount, check_choice, check_count
 from .attachment import InsertedBottleneck, require_bottleneck
@@ -39,7 +41,8 @@ def finetune(
     """Train a model that has a bottleneck, in place, and return the task loss of each step.
 
     A self-steering price on the bits holds the budget meanwhile, and a last pass over ``data`` restores it
-    exactly. BatchNorm statistics and modes stay as they are. If anything fails, so do the weights.
+    exactly. BatchNorm statistics and modes stay as they are. If anything fails, so do the weights. It runs
+    on this process alone; to use many devices, train the inserted model under DDP as you would any other.
 
     Args:
         data: Batches as for ``insert``, read again as often as ``steps`` needs. Shuffle them.
@@ -67,7 +70,7 @@ def finetune(
     groups = _parameter_groups(trained, bottleneck, lr, model_lr)
     before = copy.deepcopy(trained.state_dict())
     try:
-        with evaluating(root), _only_training(root, groups), torch.enable_grad():
+        with evaluating(root), _only_training(root, groups), _without_peers(bottleneck.quantizer), torch.enable_grad():
             bottleneck.train()
             task_loss = _task_loss(root, teacher, resolve_task(task))
             history = _optimize(root, task_loss, groups, _cycle(data, device_of(root)), steps, progress)
@@ -131,27 +134,45 @@ def _optimize(
     progress: bool,
 ) -> list[float]:
     quantizer = require_bottleneck(model).quantizer
-    is_variable_rate = isinstance(quantizer, EntropyCodedQuantizer) and quantizer.active_features > 0
-    budget = BitBudget(quantizer.bits).to(device_of(model)) if is_variable_rate else None  # type: ignore[arg-type]
+    budget = None
+    if isinstance(quantizer, EntropyCodedQuantizer) and quantizer.active_features:
+        budget = BitBudget(quantizer.bits, distributed=False).to(device_of(model))
     optimizer = torch.optim.Adam(groups)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min(1, (step + 1) / (_WARM_UP * steps)) * (1 + math.cos(math.pi * step / steps)) / 2
     )
     history: list[float] = []
+    commitment = 0.0
     for call in tqdm(islice(stream, steps), "fine-tuning", steps, leave=False, disable=not progress, delay=1):
         with record(quantizer) as rec:
             loss = task_loss(call)
         history.append(float(loss.detach()))
         if not math.isfinite(history[-1]):
             raise ValueError(f"the loss is {history[-1]} at step {len(history)}. Check the data, or lower lr.")
-        # Relative to its start, so that the quantizer's own term weighs the same for every task.
+        # Passed straight through a codebook, the task's gradient drives features away from their codes. The
+        # commitment term pulls them back just as hard if both are taken relative to their start.
+        commitment = commitment or _commitment_share(quantizer) * float(rec.loss.detach())
         loss = loss / (abs(history[0]) or 1.0)
         loss = loss if budget is None else budget(loss, rec.bits)
         optimizer.zero_grad()
-        (loss + rec.loss).backward()
+        (loss + rec.loss / (commitment or 1.0)).backward()
         optimizer.step()
         schedule.step()
     return history
+
+
+def _commitment_share(quantizer: Quantizer) -> float:
+    return quantizer.commitment / (1 + quantizer.commitment) if isinstance(quantizer, VMIVQ) else 1.0
+
+
+@contextlib.contextmanager
+def _without_peers(quantizer: Quantizer) -> Iterator[None]:
+    """A ``VMIVQ`` would wait for the other ranks of a process group to revive its codes."""
+    with contextlib.ExitStack() as undo:
+        if isinstance(quantizer, VMIVQ):
+            undo.callback(setattr, quantizer, "distributed", quantizer.distributed)
+            quantizer.distributed = False
+        yield
 
 
 def _cycle(data: Batches, device: torch.device) -> Iterator[Call]:

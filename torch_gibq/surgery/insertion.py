@@ -1,9 +1,10 @@
 """One call that gives a place in a trained network a bit budget."""
 
+import copy
 import dataclasses
 from collections.abc import Iterator
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,22 +12,15 @@ from torch import Tensor, nn
 from ..coding.checksum import CHECKSUM_BYTES
 from ..layers.catalogue import build_quantizer
 from ..layers.ranks import from_all_ranks, from_first_rank
-from ..layers.transform_design import CutStatistics, design
+from ..layers.transform_design import design
 from ..theory.checks import check_count
+from .amplification import best_amplification
 from .attachment import InsertedBottleneck, attach, detach, find_bottleneck, without_nested_tensors
 from .batches import Batches, Call, calls
-from .measuring import measure
+from .measuring import Calibration, measure
 from .models import ModelT, find_module, unwrap
 from .site import Layout, Site, survey
 from .tasks import CustomLoss, TaskSpec, resolve_task
-
-
-class Calibration(NamedTuple):
-    """What one pass learned about a cut. It serves every budget and quantizer."""
-
-    site: Site
-    statistics: CutStatistics
-    header_bits: float
 
 
 def insert(
@@ -71,7 +65,10 @@ def insert(
     calibration = calibrate_cut(
         root, after, data, task, dim=dim, probes=probes, distributed=distributed, progress=progress
     )
-    attach(root, build_bottleneck(calibration, bits, quantizer, options, checksum=checksum, distributed=distributed))
+    bottleneck = build_bottleneck(
+        root, calibration, bits, quantizer, options, checksum=checksum, distributed=distributed
+    )
+    attach(root, bottleneck)
     return model
 
 
@@ -108,20 +105,22 @@ def calibrate_cut(
     stream: Iterator[Call] = calls(data, f"calibrating {after}" if progress else None)
     first: list[Call] = []
 
-    def look() -> tuple[Site, Layout]:
+    def look() -> tuple[Site, Layout] | None:
         first.extend(islice(stream, 1))
-        if not first:
-            raise ValueError("data is empty. Pass at least one batch.")
-        return survey(model, after, first[0], dim)
+        return survey(model, after, first[0], dim) if first else None
 
     with without_nested_tensors(model):
-        site, layout = from_all_ranks(look, distributed)[0]
+        surveys = [found for found in from_all_ranks(look, distributed) if found is not None]
+        if not surveys:
+            raise ValueError("data is empty. Pass at least one batch.")
+        site, layout = surveys[0]
         site = dataclasses.replace(site, task=task if isinstance(task, str) else None)
         probes = 1 if isinstance(resolved, CustomLoss) else probes
-        return Calibration(site, *measure(model, site, layout, chain(first, stream), resolved, probes, distributed))
+        return measure(model, site, layout, chain(first, stream), resolved, probes, distributed)
 
 
 def build_bottleneck(
+    model: nn.Module,
     calibration: Calibration,
     bits: float,
     quantizer: str,
@@ -130,7 +129,7 @@ def build_bottleneck(
     checksum: bool = False,
     distributed: bool = False,
 ) -> InsertedBottleneck:
-    """Design the bottleneck for one budget."""
+    """Design the bottleneck for one budget, leaving the model as it is."""
     overhead = calibration.header_bits + 8 * CHECKSUM_BYTES * checksum
     if bits < overhead:
         raise ValueError(f"masks, sizes and checksum alone take {overhead:.0f} bits a sample, but bits is {bits}.")
@@ -140,6 +139,8 @@ def build_bottleneck(
         draft.site_json = dataclasses.replace(calibration.site, checksum=bool(checksum)).to_json()
         with torch.autocast("cpu", enabled=False):
             design(draft, calibration.statistics, bits - overhead, quantizer, **options)
+        factor = best_amplification(model, copy.deepcopy(draft), calibration.trials, calibration.task)
+        draft.inverse_gain.detach().mul_(factor)
         return draft.state_dict()
 
     with torch.inference_mode(False):

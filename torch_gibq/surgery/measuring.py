@@ -1,7 +1,7 @@
 """One streaming pass that measures a cut: the features' statistics, and what the task makes of errors in them."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from ..layers.ranks import from_all_ranks
 from ..layers.summary import Reservoir, merge_shards
 from ..layers.transform_design import CutStatistics
 from ..theory.moments import Moments
+from .amplification import TrialBatches
 from .batches import Call
 from .dataflow import with_features
 from .models import device_of, evaluating
@@ -21,6 +22,18 @@ _SAMPLE_ROWS = 1 << 17
 _SAMPLE_ELEMENTS = 1 << 26
 
 
+class Calibration(NamedTuple):
+    """What one pass learned about a cut. It serves every budget and quantizer."""
+
+    site: Site
+    task: Task
+    statistics: CutStatistics
+    header_bits: float
+    """The mean length of a packet's header."""
+    trials: list[Call]
+    """A few of this rank's batches."""
+
+
 class _Tally:
     """Running sums over the batches of one rank."""
 
@@ -28,6 +41,7 @@ class _Tally:
         self.layout = layout
         self.moments, self.reservoir = Moments(), Reservoir(_SAMPLE_ROWS, _SAMPLE_ELEMENTS)
         self.samples = self.header_bytes = 0
+        self.trials = TrialBatches()
         self.metric = torch.zeros((), dtype=torch.float64)
         self.frequency_power = torch.zeros(layout.grid, dtype=torch.float64)
 
@@ -43,9 +57,8 @@ class _Tally:
     def add_gradient(self, gradient: Tensor, mask: Tensor | None) -> None:
         gradient = self._at_grid(gradient)
         rows = self._rows(gradient, mask)
-        size = (
-            rows.abs().max().clamp(min=1e-30) if len(rows) else rows.new_ones(())
-        )  # Keeps squares in float32's range.
+        # Dividing by the size keeps squares in float32's range.
+        size = rows.abs().max().clamp(min=1e-30) if len(rows) else rows.new_ones(())
         if not size.isfinite():
             raise ValueError("the task's gradient is not finite. Check the model's output, or run it in float32.")
         weight = size.cpu().double().square()
@@ -66,15 +79,14 @@ class _Tally:
 
 def measure(
     model: nn.Module, site: Site, layout: Layout, calls: Iterable[Call], task: Task, probes: int, distributed: bool
-) -> tuple[CutStatistics, float]:
-    """Return the statistics of the cut, and the mean bits of a packet's header."""
+) -> Calibration:
+    """Run the model over ``calls``, on this rank or on all."""
+    tally, random = _Tally(layout), torch.Generator().manual_seed(0)
 
     def scan() -> tuple[tuple[Moments, Tensor, int], Tensor, Tensor, int]:
-        tally, random = _Tally(layout), torch.Generator().manual_seed(0)
         with evaluating(model), torch.inference_mode(False):
             for call in calls:
-                # A copy, because tensors made in inference mode cannot take part in autograd.
-                _measure_batch(model, site, call.to(device_of(model)).map(Tensor.clone), task, probes, random, tally)
+                _measure_batch(model, site, call, task, probes, random, tally)
         shard = (tally.moments, tally.reservoir.rows(), tally.samples)
         return shard, tally.metric, tally.frequency_power, tally.header_bytes
 
@@ -82,17 +94,18 @@ def measure(
     samples = sum(count for _, _, count in shards)
     if samples < 2:
         raise ValueError(f"calibration needs at least 2 samples, but the data gave {samples}.")
-    metric, power = torch.stack(metrics).sum(0), torch.stack(powers).sum(0)
+    metric, power = sum(metrics), torch.stack(powers).sum(0)
     weight = (power / power.mean()).nan_to_num(1.0).clamp(min=1e-12)
     metric = metric / metric.diagonal().mean().clamp(min=1e-300)
-    return CutStatistics(merge_shards(list(shards)), metric, weight, layout.grid, layout.dim), 8 * sum(
-        header_bytes
-    ) / samples
+    statistics = CutStatistics(merge_shards(list(shards)), metric, weight, layout.grid, layout.dim)
+    return Calibration(site, task, statistics, 8 * sum(header_bytes) / samples, tally.trials.calls())
 
 
 def _measure_batch(
-    model: nn.Module, site: Site, call: Call, task: Task, probes: int, random: torch.Generator, tally: _Tally
+    model: nn.Module, site: Site, batch: Call, task: Task, probes: int, random: torch.Generator, tally: _Tally
 ) -> None:
+    # A copy, because tensors made in inference mode cannot take part in autograd.
+    call = batch.to(device_of(model)).map(Tensor.clone)
     leaves: list[Tensor] = []
 
     def start_graph(features: Tensor) -> Tensor:
@@ -112,10 +125,11 @@ def _measure_batch(
                 f"'{site.after}' ran {len(leaves)} times on one batch. Choose a layer that always runs once."
             )
         tally.add_features(leaves[0], mask)
+        tally.trials.offer(batch, leaves[0])
         for _ in range(probes):
             probe = task.probe(output, call.target, mask, random)
             if not probe.requires_grad:
                 raise ValueError(f"no gradient leads from the model's output back to '{site.after}'.")
-            tally.add_gradient(torch.autograd.grad(probe, leaves, retain_graph=True)[0], mask)
+            tally.add_gradient(task.weigh(torch.autograd.grad(probe, leaves, retain_graph=True)[0]), mask)
     if site.signature.always_has_header:
         tally.header_bytes += sum(map(len, site.signature.frame(named, [b""] * len(leaves[0]))))

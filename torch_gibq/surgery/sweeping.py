@@ -117,7 +117,7 @@ def sweep(
         for layer in layers:
             calibration = calibrate_cut(model, layer, data, task, progress=progress)
             for budget in bits:
-                attach(model, build_bottleneck(calibration, budget, quantizer, options))
+                attach(model, build_bottleneck(model, calibration, budget, quantizer, options))
                 try:
                     halves = split(model)
                 finally:

@@ -25,6 +25,10 @@ class Task:
         values = _real_positions(self._select(output), mask)
         return (values * _random_signs(values, random)).sum()
 
+    def weigh(self, gradient: Tensor) -> Tensor:
+        """Give each sample of a probe's gradient its say in the metric."""
+        return gradient
+
     def loss(self, output: Any, target: Tensor) -> Tensor:
         """The training loss against labels."""
         values = self._select(output).float()
@@ -53,6 +57,12 @@ class Classification(Task):
         # As if a class were drawn from the softmax: the same Fisher matrix, but with less variance.
         log_p = _real_positions(self._logits(output), mask).log_softmax(-1)
         return (log_p * (log_p.detach() / 2).exp() * _random_signs(log_p, random)).sum()
+
+    def weigh(self, gradient: Tensor) -> Tensor:
+        # A confident sample has almost no gradient, yet a coarse quantizer flips it too: all count alike.
+        rows = gradient.flatten(1).float()
+        rows = rows / rows.abs().amax(1, keepdim=True).clamp(min=1e-30)
+        return functional.normalize(rows).view(gradient.shape)
 
     def loss(self, output: Any, target: Tensor) -> Tensor:
         logits = self._logits(output)
