@@ -1,0 +1,124 @@
+"""ResNet-18 cut after ``layer3``, against image codecs and CompressAI: ``python -m benchmarks.resnet_cut FOLDER``.
+
+The folder holds one JPEG of each ImageNet class, in the classes' order by name. Even images calibrate, odd ones test.
+"""
+
+import argparse
+import copy
+import io
+import resource
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import timm
+import torch
+from PIL import Image
+from torch import Tensor, nn
+from torchvision.transforms import Compose
+
+import torch_gibq as gibq
+from benchmarks import peers
+from benchmarks.speed import split_time_ratio
+from benchmarks.timing import print_table
+
+SIZES = (256, 512, 1024)
+BATCH = 20
+IMAGE_CODECS = (("WEBP", 0), ("WEBP", 5), ("WEBP", 30), ("JPEG", 2), ("JPEG", 5), ("JPEG", 15))
+PEER_STEPS, PEER_BATCH = 500, 16
+CODER_OVERHEAD_BITS = 50
+
+
+class Protocol:
+    """The model and its images, cropped as it expects."""
+
+    def __init__(self, folder: Path) -> None:
+        paths = sorted(path for path in folder.iterdir() if path.suffix.lower() in (".jpeg", ".jpg"))
+        if len(paths) != 1000:
+            raise SystemExit(f"{folder} holds {len(paths)} JPEG files; one of each of the 1,000 classes is needed.")
+        self.model = timm.create_model("resnet18.a1_in1k", pretrained=True).eval().requires_grad_(False)
+        steps = timm.data.create_transform(**timm.data.resolve_model_data_config(self.model)).transforms
+        crops = [Compose(steps[:2])(Image.open(path).convert("RGB")) for path in paths]
+        self.to_tensor = Compose(steps[2:])
+        self.calibration, self.test, self.labels = crops[::2], crops[1::2], torch.arange(1, 1000, 2)
+
+    def batches(self, images: Sequence[Image.Image]) -> Iterator[Tensor]:
+        for start in range(0, len(images), BATCH):
+            yield torch.stack([self.to_tensor(image) for image in images[start : start + BATCH]])
+
+    def score(self, packets: Sequence[bytes], receiver: Callable[[Sequence[bytes]], Tensor]) -> tuple[str, str]:
+        """Mean bytes and top-1."""
+        logits = torch.cat([receiver(packets[start : start + BATCH]) for start in range(0, len(packets), BATCH)])
+        return f"{peers.mean_bits(packets) / 8:.1f}", self.top1(logits)
+
+    def top1(self, logits: Tensor) -> str:
+        return f"{(logits.argmax(1) == self.labels).float().mean():.1%}"
+
+
+def inserted_row(protocol: Protocol, quantizer: str, size: int) -> tuple[str, ...]:
+    model, data = copy.deepcopy(protocol.model), protocol.batches(protocol.calibration)
+    sender, receiver = gibq.split(gibq.insert(model, "layer3", data, 8 * size, quantizer=quantizer, progress=False))
+    packets = [packet for batch in protocol.batches(protocol.test) for packet in sender(batch)]
+    decoded = (receiver(packets[n * BATCH : (n + 1) * BATCH]).log_softmax(1) for n in range(len(packets) // BATCH))
+    original = (protocol.model(batch).log_softmax(1) for batch in protocol.batches(protocol.test))
+    ratio = split_time_ratio(protocol.model, sender, receiver, next(protocol.batches(protocol.test[:1])))
+    divergence = nn.functional.kl_div(
+        torch.cat([*decoded]), torch.cat([*original]), reduction="batchmean", log_target=True
+    )
+    return quantizer, *protocol.score(packets, receiver), f"{divergence:.3f}", f"{ratio:.2f}x"
+
+
+def image_codec_row(protocol: Protocol, kind: str, quality: int) -> tuple[str, ...]:
+    def encode(image: Image.Image) -> bytes:
+        image.save(file := io.BytesIO(), kind, quality=quality, optimize=True)
+        return file.getvalue()
+
+    def receive(packets: Sequence[bytes]) -> Tensor:
+        return protocol.model(next(protocol.batches([Image.open(io.BytesIO(packet)) for packet in packets])))
+
+    return f"{kind}, quality {quality}", *protocol.score([encode(image) for image in protocol.test], receive)
+
+
+def entropy_bottleneck_row(protocol: Protocol, size: int) -> tuple[str, ...]:
+    """Convolutions over 2 x 2 patches, started by PCA and trained to imitate the model's output."""
+    layers, bits = list(protocol.model.children()), 8 * size - CODER_OVERHEAD_BITS
+    head, tail = nn.Sequential(*layers[:-3]), nn.Sequential(*layers[-3:])
+    train, test = (torch.cat([*map(head, protocol.batches(part))]) for part in (protocol.calibration, protocol.test))
+    patches = nn.functional.unfold(train, 2, stride=2).mT
+    rows, mean = patches.flatten(0, 1), patches.mean((0, 1))
+    axes = torch.linalg.eigh(rows.T.cov()).eigenvectors.flip(1).T
+    count, step = peers.unit_step((rows - mean) @ axes.T, bits / patches.shape[1])
+    kernels = axes[:count].reshape(count, -1, 2, 2)
+    encoder, decoder = nn.Conv2d(train.shape[1], count, 2, 2), nn.ConvTranspose2d(count, train.shape[1], 2, 2)
+    encoder.load_state_dict({"weight": kernels / step, "bias": -axes[:count] @ mean / step})
+    decoder.load_state_dict({"weight": kernels * step, "bias": mean.view(-1, 4).mean(1)})
+
+    def divergence(decoded: Tensor, features: Tensor) -> Tensor:
+        return nn.functional.kl_div(tail(decoded).log_softmax(1), tail(features).softmax(1), reduction="batchmean")
+
+    codec = peers.LearnedBottleneck(encoder, decoder, train).fit(train, bits, divergence, PEER_STEPS, PEER_BATCH, 3e-3)
+    return "EntropyBottleneck", *protocol.score(codec.compress(test), lambda packets: tail(codec.decompress(packets)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", choices=["ours", "peers"])
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    protocol = Protocol(arguments.folder)
+    print(f"Unquantized top-1: {protocol.top1(torch.cat([*map(protocol.model, protocol.batches(protocol.test))]))}")
+    if arguments.only != "peers":
+        print_table(
+            "Inserted, without training",
+            ("Quantizer", "Bytes", "Top-1", "KL from the original (nats)", "Time over plain, one image"),
+            (inserted_row(protocol, quantizer, size) for quantizer in ("ecdq", "trellis") for size in SIZES),
+        )
+        print(f"\nPeak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB.")
+    if arguments.only != "ours":
+        header = ("Codec", "Bytes", "Top-1")
+        print_table("The input as an image", header, (image_codec_row(protocol, *codec) for codec in IMAGE_CODECS))
+        print_table("Trained at the cut", header, (entropy_bottleneck_row(protocol, size) for size in SIZES[::2]))
+
+
+if __name__ == "__main__":
+    main()
