@@ -1,0 +1,60 @@
+"""Every example in the README, the manual and the docstrings runs, and every link leads somewhere."""
+
+import doctest
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+import torch_gibq as gibq
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_DOCTESTS = [path for path in sorted((ROOT / "torch_gibq").rglob("*.py")) if ">>> " in path.read_text("utf-8")]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def run(page):
+    names = {"__name__": "example"}
+    for example in examples(page):
+        if "compressai" in example:
+            pytest.importorskip("compressai")
+        exec(compile(example, str(page), "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if examples(page)], ids=lambda page: page.name)
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(page)
+
+
+def test_the_first_example_keeps_its_budget_and_the_task(capsys):
+    run(PAGES[0])
+    size, accuracy = map(float, re.findall(r"\d+\.\d*", capsys.readouterr().out))
+    assert size == pytest.approx(3, rel=0.03)
+    assert accuracy > 0.95
+
+
+@pytest.mark.parametrize("path", WITH_DOCTESTS, ids=lambda path: path.name)
+def test_docstring_examples(path):
+    if path.stem == "compressai":
+        pytest.importorskip("compressai")
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    assert {*gibq.__all__, *gibq.losses.__all__} <= listed
