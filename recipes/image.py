@@ -15,13 +15,13 @@ from tqdm.auto import tqdm
 
 import torch_gibq as gibq
 from torch_gibq.surgery.models import device_of, find_module
-from torch_gibq.surgery.sweeping import Sweep, SweepPoint
-from torch_gibq.surgery.tasks import main_output
+from torch_gibq.surgery.sweeping import Sweep, SweepPoint, bytes_and_quality
+from torch_gibq.surgery.tasks import Classification, main_output
 from torch_gibq.theory.checks import check_amount, check_count
 
+from .classifier import PRETRAINED, RANDOM, Classifier
 from .data.images import NO_LABEL, ImageTask, load_images
 from .data.images_batches import ImageBatches, Preprocessing, random_part
-from .data.images_models import PRETRAINED, RANDOM, Classifier
 from .network import QuantizerName
 from .sweep import UNQUANTIZED, as_budgets, format_table
 
@@ -123,17 +123,17 @@ def run(
     if finetune is None and not save:
         result = gibq.sweep(network, layers, budgets, calibration, test, quantizer=quantizer)
     else:  # A sweep needs only one calibration a layer, but keeps no model.
-        points = []
+        points, measure = [], functools.partial(bytes_and_quality, network, test, Classification(), "testing")
         for layer, budget in itertools.product(layers, budgets):
             inserted = gibq.insert(copy.deepcopy(network), layer, calibration, budget, quantizer=quantizer)
-            points.append(SweepPoint(layer, budget, *_measure(network, inserted, test)))
+            points.append(SweepPoint(layer, budget, *measure(gibq.split(inserted))))
             if finetune is not None:
                 shuffled = batches(train_set, labels=None, shuffle=True)
                 gibq.finetune(inserted, shuffled, steps=finetune_steps, train=finetune)
-                points.append(SweepPoint(layer + _TUNED, budget, *_measure(network, inserted, test)))
+                points.append(SweepPoint(layer + _TUNED, budget, *measure(gibq.split(inserted))))
             if save:
                 gibq.save(inserted, folder / f"{layer}-{budget:g}.safetensors")
-        result = Sweep(points, "accuracy", _measure(network, None, test)[1])
+        result = Sweep(points, "accuracy", measure(None)[1])
 
     if test_labels is None:
         result = dataclasses.replace(result, quality_name="agreement")
@@ -240,21 +240,6 @@ def _try_cuts(network: nn.Module, layers: Sequence[str], batches: ImageBatches) 
     few = torch.stack(list(itertools.islice((image for (x,) in batches for image in x), _TRIAL_IMAGES)))
     for layer in layers:
         gibq.split(gibq.insert(copy.deepcopy(network), layer, few, _TRIAL_BITS, probes=1, progress=False))
-
-
-@torch.no_grad()
-def _measure(original: nn.Module, inserted: nn.Module | None, batches: ImageBatches) -> tuple[float, float]:
-    """Mean bytes, and the share of right answers from packets. Without labels, ``original`` is right."""
-    halves = None if inserted is None else gibq.split(inserted)
-    count = total_bytes = right = 0
-    for x, *labels in tqdm(batches, "testing", leave=False, delay=1, unit="batch"):
-        x = x.to(device_of(original))
-        packets = [] if halves is None else halves[0](x)
-        answers = (original(x) if halves is None else halves[1](packets)).argmax(1)
-        truth = labels[0].to(x.device) if labels else answers if halves is None else original(x).argmax(1)
-        count, total_bytes = count + len(x), total_bytes + sum(map(len, packets))
-        right += int((answers == truth).sum())
-    return total_bytes / count, right / count
 
 
 def _report(result: Sweep, report: dict[str, Any], folder: Path) -> None:

@@ -13,7 +13,9 @@ from .batches import Batches, calls, repeatable
 from .insertion import build_bottleneck, calibrate_cut, check_budget
 from .models import device_of, evaluating, find_module, unwrap
 from .splitting import split
-from .tasks import TaskSpec, resolve_task
+from .tasks import Task, TaskSpec, resolve_task
+
+Halves = tuple[nn.Module, nn.Module]
 
 
 class SweepPoint(NamedTuple):
@@ -93,26 +95,12 @@ def sweep(
     for budget in bits:
         check_budget(budget, quantizer, options)
     data, test_data = repeatable(data) if len(layers) > 1 else data, repeatable(test_data)
-    score = quality or resolved.quality
 
-    def evaluate(halves: tuple[nn.Module, nn.Module] | None, description: str) -> tuple[float, float]:
-        samples, total_bytes, total_quality = 0, 0, 0.0
-        for call in calls(test_data, description if progress else None):
-            call = call.to(device_of(model))
-            original = call.run(model) if halves is None or call.target is None else None
-            packets = [] if halves is None else call.run(halves[0])
-            output = original if halves is None else halves[1](packets)
-            count = len(call.tensors()[0])
-            total_quality += count * float(
-                score(output, resolved.as_target(original) if call.target is None else call.target)
-            )
-            samples, total_bytes = samples + count, total_bytes + sum(map(len, packets))
-        if not samples:
-            raise ValueError("test_data is empty. Pass at least one batch.")
-        return total_bytes / samples, total_quality / samples
+    def evaluate(halves: Halves | None, description: str) -> tuple[float, float]:
+        return bytes_and_quality(model, test_data, resolved, description if progress else None, halves, quality)
 
     points = []
-    with evaluating(model), torch.no_grad():
+    with evaluating(model):
         unquantized = evaluate(None, "unquantized")[1]
         for layer in layers:
             calibration = calibrate_cut(model, layer, data, task, progress=progress)
@@ -123,6 +111,29 @@ def sweep(
                 finally:
                     detach(model)
                 points.append(SweepPoint(layer, budget, *evaluate(halves, f"{layer}, {budget:g} bits")))
-    return Sweep(
-        points, resolved.quality_name if quality is None else getattr(quality, "__name__", "quality"), unquantized
-    )
+    name = resolved.quality_name if quality is None else getattr(quality, "__name__", "quality")
+    return Sweep(points, name, unquantized)
+
+
+@torch.no_grad()
+def bytes_and_quality(
+    original: nn.Module,
+    data: Batches,
+    task: Task,
+    description: str | None,
+    halves: Halves | None,
+    quality: Callable[[Any, Tensor], float | Tensor] | None = None,
+) -> tuple[float, float]:
+    """Mean packet bytes and quality through a sender and a receiver; without them, of ``original`` itself."""
+    samples, total_bytes, total_quality = 0, 0, 0.0
+    for batch in calls(data, description):
+        call = batch.to(device_of(original))
+        expected = call.map(Tensor.clone).run(original) if halves is None or call.target is None else None
+        packets = [] if halves is None else call.map(Tensor.clone).run(halves[0])
+        output = expected if halves is None else halves[1](packets)
+        target, count = task.as_target(expected) if call.target is None else call.target, len(call.tensors()[0])
+        total_quality += count * float((quality or task.quality)(output, target))
+        samples, total_bytes = samples + count, total_bytes + sum(map(len, packets))
+    if not samples:
+        raise ValueError("test_data is empty. Pass at least one batch.")
+    return total_bytes / samples, total_quality / samples

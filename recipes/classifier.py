@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_gibq.surgery.attachment import ATTRIBUTE
 
-from .images_batches import Preprocessing
+from .data.images_batches import Preprocessing
 
 PRETRAINED, RANDOM = "pretrained", "random"
 
