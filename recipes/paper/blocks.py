@@ -1,10 +1,12 @@
 """Figures 6 to 8: block vector quantization, after the linear bottleneck (GMI-VQ) or a network (VMI-VQ)."""
 
 import dataclasses
+import math
 import shutil
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_gibq import BlockVQ, GIBProjection, TaskCodec
@@ -36,6 +38,7 @@ def block_sizes(study: Study) -> list[Row]:
 
 def linear_against_learned(study: Study) -> list[Row]:
     """Figure 8: both codecs at three latent sizes and unquantized, on Gaussian data and on poses."""
+    assert study.poses is not None
     settings = study.settings
     layouts = {"latent_size": _BLOCKS_BY_LATENT_SIZE, "bits_per_block": settings.bits_per_block}
     training = {"network": dataclasses.asdict(settings.network), "trainer": settings.trainer}
@@ -53,20 +56,31 @@ def linear_against_learned(study: Study) -> list[Row]:
     rows = []
     for data in ("gaussian", "poses"):
         for model, measure, points, shared in experiments:
-            problems: Any = study.gaussian_trials(INPUTS, TARGETS, settings.network_trials)
-            means = study.average(measure, problems if data == "gaussian" else [study.poses], points, **shared)
+            trials = study.gaussian_trials(INPUTS, TARGETS, settings.network_trials)
+            means = study.average(measure, trials if data == "gaussian" else [study.poses], points, **shared)
             rows += [{"data": data, "model": model, **row} for row in means]
     return rows
 
 
+@torch.no_grad()
 def gmi_vq(problem: Problem, latent_size: int, bits_per_block: int, permutation: str) -> Row:
     train, blocks = problem.task.train, _BLOCKS_BY_LATENT_SIZE[latent_size]
     inputs, targets = train.x.shape[1], train.y.shape[1]
     features = min(latent_size, inputs)
-    layer = BlockVQ(features, blocks, bits_per_block, permutation=permutation, seed=problem.seed)
-    codec = TaskCodec(GIBProjection(inputs, features), layer, targets).fit(train.x, train.y)
+
+    def fit(max_block_size: int) -> tuple[TaskCodec, list[int]]:
+        options: Row = {"max_block_size": max_block_size, "permutation": permutation, "seed": problem.seed}
+        layer = BlockVQ(features, blocks, bits_per_block, **options)
+        codec = TaskCodec(GIBProjection(inputs, features), layer, targets).fit(train.x, train.y)
+        return codec.eval(), [len(block) for block in layer.blocks]
+
+    # The paper leaves the largest block open. A limit harms the contiguous order and mostly helps the others,
+    # so the training data choose.
+    (codec, sizes), limit = fit(features), 2 * math.ceil(features / blocks)
+    if max(sizes) > limit:
+        codec, sizes = min((codec, sizes), fit(limit), key=lambda fitted: nmse(fitted[0](train.x), train.y))
     numbers = _numbers(problem, evaluate(codec, problem.task.test))
-    return numbers | {"nominal_bits": blocks * bits_per_block, "block_sizes": [len(block) for block in layer.blocks]}
+    return numbers | {"nominal_bits": blocks * bits_per_block, "block_sizes": sizes}
 
 
 def unquantized_linear(problem: Problem) -> Row:
@@ -87,7 +101,7 @@ def _train(
     from ..training import CHECKPOINT, train_and_evaluate  # Lightning takes seconds to import.
 
     blocks = _BLOCKS_BY_LATENT_SIZE[latent_size]
-    settings = NetworkSettings(**network | {"latent_features": latent_size, "num_blocks": blocks})
+    settings = dataclasses.replace(NetworkSettings(**network), latent_features=latent_size, num_blocks=blocks)
     quantizer, bits = ("vmivq", blocks * bits_per_block) if bits_per_block else (None, 0)
     resume = (folder / CHECKPOINT).exists()
     try:
