@@ -4,9 +4,10 @@ import torch
 from torch_gibq.layers.frequencies import cosine_transform, matching_coefficients, resample
 
 
-def test_the_transform_is_scipys_orthonormal_dct():
+@pytest.mark.parametrize("size", [(5, 14), (3, 301), (512, 2)])
+def test_the_transform_is_scipys_orthonormal_dct(size):
     fft = pytest.importorskip("scipy.fft")
-    maps = torch.randn(2, 3, 5, 14, dtype=torch.float64)
+    maps = torch.randn(2, 3, *size, dtype=torch.float64)
     spectrum = cosine_transform(maps)
     torch.testing.assert_close(spectrum, torch.from_numpy(fft.dctn(maps.numpy(), axes=(2, 3), norm="ortho")))
     torch.testing.assert_close(cosine_transform(spectrum, inverse=True), maps)

@@ -6,20 +6,37 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+_LONGEST_MATRIX_SIDE = 256  # Up to here a product is quicker than the FFT, and every exporter knows it.
+
 
 def cosine_transform(maps: Tensor, *, inverse: bool = False) -> Tensor:
     """The orthonormal DCT-II, or its inverse, over the positions of (samples, channels, *positions)."""
     for axis in range(2, maps.dim()):
-        basis = _cosine_basis(maps.shape[axis], maps)
-        maps = (maps.movedim(axis, -1) @ (basis if inverse else basis.T)).movedim(-1, axis)
+        transform = _by_matrix if maps.shape[axis] <= _LONGEST_MATRIX_SIDE else _by_fourier
+        maps = transform(maps.movedim(axis, -1), inverse).movedim(-1, axis)
     return maps
 
 
-def _cosine_basis(size: int, like: Tensor) -> Tensor:
-    index = torch.arange(size, device=like.device)
+def _by_matrix(rows: Tensor, inverse: bool) -> Tensor:
+    size = rows.shape[-1]
+    index = torch.arange(size, device=rows.device)
     # Reducing the phase in integers keeps the cosine's argument small, and so accurate.
-    phase = (index[:, None] * (2 * index + 1) % (4 * size)).to(like.dtype)
-    return (phase * (math.pi / (2 * size))).cos() * ((1 + (index[:, None] > 0).to(like.dtype)) / size).sqrt()
+    phase = (index[:, None] * (2 * index + 1) % (4 * size)).to(rows.dtype)
+    basis = (phase * (math.pi / (2 * size))).cos() * _norms(index.to(rows.dtype))[:, None]
+    return rows @ (basis if inverse else basis.T)
+
+
+def _by_fourier(rows: Tensor, inverse: bool) -> Tensor:
+    size = rows.shape[-1]
+    index = torch.arange(size, device=rows.device, dtype=rows.dtype)
+    half_shift = torch.polar(_norms(index), index * (math.pi / (2 * size)))
+    if inverse:
+        return torch.fft.ifft(rows * half_shift, 2 * size, norm="forward")[..., :size].real
+    return (torch.fft.rfft(rows, 2 * size)[..., :size] * half_shift.conj()).real
+
+
+def _norms(frequencies: Tensor) -> Tensor:
+    return ((1 + frequencies.clamp(max=1)) / frequencies.shape[0]).sqrt()
 
 
 def resample(maps: Tensor, size: Sequence[int]) -> Tensor:

@@ -58,8 +58,8 @@ def _batches(x: Any, y: Any) -> Iterator[tuple[Any, Any, Any]]:
         elif not isinstance(batch, tuple | list):
             yield batch, None, None
         elif 1 <= len(batch) <= 3:
-            values, target, mask, *_ = *batch, None, None
-            yield values, target, mask
+            parts = [*batch, None, None]
+            yield parts[0], parts[1], parts[2]
         else:
             raise ValueError(f"a batch must be x, (x, y) or (x, y, mask), but has {len(batch)} parts.")
 
