@@ -1,0 +1,43 @@
+"""The two corrections that insert draws from its calibration data."""
+
+import copy
+
+import pytest
+import torch
+from networks import mean_bits
+from torch import nn
+from torch.nn.functional import mse_loss
+
+import torch_gibq as gibq
+from torch_gibq.surgery import amplification
+from torch_gibq.surgery.batches import Call
+
+
+class ExcessOverOne(nn.Module):
+    def forward(self, x):
+        return (x - 1).relu().mean(1, keepdim=True)
+
+
+@pytest.mark.parametrize(("head", "error_ratio"), [(ExcessOverOne(), (0, 0.85)), (nn.Identity(), (1, 1))])
+def test_features_are_amplified_only_where_a_threshold_would_silence_them(head, error_ratio, monkeypatch):
+    original, x, held_out = nn.Sequential(nn.Identity(), head), torch.randn(2000, 16), torch.randn(4000, 16)
+    amplified = gibq.insert(copy.deepcopy(original), "0", x, 24, "mse")
+    monkeypatch.setattr(amplification, "_FACTORS", (1.0,))
+    plain = gibq.insert(copy.deepcopy(original), "0", x, 24, "mse")
+    ratio = mse_loss(amplified(held_out), original(held_out)) / mse_loss(plain(held_out), original(held_out))
+    assert error_ratio[0] <= ratio <= error_ratio[1]
+    assert gibq.split(amplified)[0](held_out) == gibq.split(plain)[0](held_out)
+
+
+def test_trial_batches_are_few_and_spread_over_the_stream():
+    trials, features = amplification.TrialBatches(), torch.zeros(1).expand(1 << 21)
+    for number in range(100):
+        trials.offer(Call((torch.tensor([number]),), {}), features)
+    assert [int(call.args[0]) for call in trials.calls()] == [0, 32, 64, 96]
+
+
+def test_the_budget_holds_on_new_data_after_few_samples_to_a_channel():
+    model = nn.Sequential(nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 128))
+    sender, _ = gibq.split(gibq.insert(model, "1", torch.randn(300, 128), 320, "mse"))
+    assert mean_bits(sender(torch.randn(1000, 128))) == pytest.approx(320, rel=0.05)
+    assert model[1].gibq_bottleneck.quantizer.bits == 320
