@@ -16,6 +16,7 @@ from .catalogue import FIXED_RATE, build_quantizer
 from .frequencies import cosine_transform
 from .quantizer import Quantizer
 from .summary import Relevance, Summary
+from .vmivq import VMIVQ
 
 _CANDIDATE_MARGIN = 3.0
 """Features this far below the Gaussian water level are still offered bits, as heavy tails come cheaper."""
@@ -91,7 +92,7 @@ def _design(bottleneck: Bottleneck, statistics: CutStatistics, bits: float, kind
     slots = _candidates(variance, bits / rows_to_a_packet)
     plan = {"rule": "mse", "rows": len(summary.rows), "positions": rows_to_a_packet, **options}
     quantizer = build_quantizer(kind, len(slots), bits, **plan)
-    slots = _arranged(slots, quantizer, kind)
+    slots = _arranged(slots, quantizer)
 
     unit = float(variance[slots].mean().rsqrt())  # Features of about unit size suit training and half precision.
     features = torch.cat([coefficients(piece)[:, slots] for piece in pieces]) * unit
@@ -130,11 +131,11 @@ def _candidates(variance: Tensor, bits: float) -> Tensor:
     return order[: max(1, int((ranked > max(water_level / _CANDIDATE_MARGIN, 1e-12 * ranked[0])).sum()))]
 
 
-def _arranged(slots: Tensor, quantizer: Quantizer, kind: str) -> Tensor:
+def _arranged(slots: Tensor, quantizer: Quantizer) -> Tensor:
     """A ``VMIVQ`` cuts its tokens in order, so its features are dealt out evenly beforehand."""
-    if kind != "vmivq":
+    if not isinstance(quantizer, VMIVQ):
         return slots
-    return slots[: quantizer.num_features].view(-1, quantizer.num_blocks).T.flatten()  # type: ignore[arg-type]
+    return slots[: quantizer.num_features].view(-1, quantizer.num_blocks).T.flatten()
 
 
 def _shrinkage(quantizer: Quantizer, features: Tensor) -> Tensor:

@@ -56,13 +56,13 @@ def best_amplification(model: nn.Module, trial: InsertedBottleneck, calls: Seque
 
 
 def _losses(model: nn.Module, trial: InsertedBottleneck, inverse_gain: Tensor, call: Call, task: Task) -> Tensor:
-    mask = trial.site.real_positions(trial.site.signature.named(call.args, call.kwargs))
+    mask = trial.site.mask_of(call)
     with trial.bypassed():
-        original = call.map(Tensor.clone).run(model)  # A model may change its input in place.
+        original = call.copy().run(model)
     losses = []
     for factor in _FACTORS:
         trial.inverse_gain.copy_(factor * inverse_gain)
-        output = call.map(Tensor.clone).run(model)
+        output = call.copy().run(model)
         loss = (
             task.loss(output, call.target)
             if isinstance(task, CustomLoss)

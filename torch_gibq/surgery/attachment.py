@@ -1,6 +1,7 @@
 """Hangs a bottleneck into a model by hooks, so that the model's own classes and keys stay as they are."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..layers.bottleneck import Bottleneck
+from .batches import Call
 from .dataflow import with_features
-from .models import device_of, find_module
+from .models import device_of, dtype_of, find_module
 from .site import Site
 
 ATTRIBUTE = "gibq_bottleneck"
@@ -44,10 +46,16 @@ class InsertedBottleneck(Bottleneck):
             self._is_bypassed = False
 
     def _before_model(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self._mask = self.site.real_positions(self.site.signature.named(args, kwargs))
+        self._mask = self.site.mask_of(Call(args, kwargs))
 
     def _after_layer(self, layer: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
-        return output if self._is_bypassed else with_features(output, lambda features: self(features, self._mask))
+        return output if self._is_bypassed else with_features(output, self._with_mask)
+
+    def _with_mask(self, features: Tensor) -> Tensor:
+        mask = self._mask
+        if mask is not None and mask.dim() == 2:  # A model with a cache computes only the last positions.
+            mask = mask[:, -self._size(features)[0] :]
+        return self(features, mask)
 
     def _after_model(self, model: nn.Module, args: tuple[Any, ...], output: Any) -> None:
         if not (model.training and torch.is_grad_enabled()):  # Else activation checkpointing may need it again.
@@ -56,7 +64,7 @@ class InsertedBottleneck(Bottleneck):
     def _accept_original_checkpoint(self, model: nn.Module, keys: Any) -> None:
         """A checkpoint from before the insertion has none of our keys, and leaves the bottleneck as it is."""
         ours = [key for key in keys.missing_keys if ATTRIBUTE in key.split(".")]
-        if len(ours) == len(self.state_dict()):
+        if {key.rpartition(f"{ATTRIBUTE}.")[2] for key in ours} == set(self.state_dict()):
             keys.missing_keys[:] = [key for key in keys.missing_keys if key not in ours]
 
     def _check_state(self) -> None:
@@ -77,9 +85,8 @@ def attach(model: nn.Module, bottleneck: InsertedBottleneck) -> None:
     """Put a fitted bottleneck into the model, on its device and in the mode of the layer that it follows."""
     site = bottleneck.site
     layer = find_module(model, site.after)
-    dtype = next((weight.dtype for weight in model.parameters() if weight.is_floating_point()), torch.float32)
-    bottleneck.to(device_of(layer if list(layer.parameters()) else model), dtype).train(layer.training)
-    _holder(layer).add_module(ATTRIBUTE, bottleneck)
+    bottleneck.to(device_of(layer if list(layer.parameters()) else model), dtype_of(model)).train(layer.training)
+    _holder(model, layer).add_module(ATTRIBUTE, bottleneck)
     layer.register_forward_hook(bottleneck._after_layer)
     model.register_load_state_dict_post_hook(bottleneck._accept_original_checkpoint)
     if site.mask is not None:
@@ -140,10 +147,11 @@ def _set_nesting(model: nn.Module, encoders: list[str], value: bool) -> None:
         model.get_submodule(name).use_nested_tensor = value  # type: ignore[assignment]
 
 
-def _holder(layer: nn.Module) -> nn.Module:
-    """The layer's last leaf: a container would call a new child as one more step."""
+def _holder(model: nn.Module, layer: nn.Module) -> nn.Module:
+    """The layer's last leaf of its own: a container would call a new child as one more step."""
     containers = nn.Sequential | nn.ModuleList | nn.ModuleDict
     leaves = [each for each in layer.modules() if not each._modules and not isinstance(each, containers)]
     if not leaves:
         raise ValueError("an empty container cannot hold a bottleneck. Choose the layer before it.")
-    return leaves[-1]
+    uses = Counter(module for _, module in model.named_modules(remove_duplicate=False))
+    return min(reversed(leaves), key=uses.__getitem__)

@@ -1,11 +1,13 @@
 """Turns what a ``DataLoader`` yields into calls of a model."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset
 from tqdm.auto import tqdm
 
 Batches = Tensor | np.ndarray | Mapping[str, Any] | Iterable[Any]
@@ -13,6 +15,8 @@ Batches = Tensor | np.ndarray | Mapping[str, Any] | Iterable[Any]
 _LABEL_KEYS = ("labels", "label", "y", "target")
 _PIECE_ELEMENTS = 1 << 22
 _PIECE_SAMPLES = 4096
+_ELEMENTS_PER_TOKEN = 512
+"""An integer input is likely to be embedded, and then takes as much memory as this many floats."""
 
 
 class Call(NamedTuple):
@@ -36,6 +40,10 @@ class Call(NamedTuple):
 
     def to(self, device: torch.device) -> "Call":
         return self.map(lambda tensor: tensor.to(device))
+
+    def copy(self) -> "Call":
+        """A model may change its input in place, and autograd refuses tensors made in inference mode."""
+        return self.map(Tensor.clone)
 
     def tensors(self) -> list[Tensor]:
         return [value for value in (*self.args, *self.kwargs.values()) if isinstance(value, Tensor)]
@@ -84,8 +92,10 @@ def calls(batches: Batches, description: str | None = None) -> Iterator[Call]:
     source: Iterable[Any]
     if isinstance(batches, Tensor | np.ndarray | Mapping) or _is_one_pair(batches):
         whole = as_call(batches)
-        elements = max(1, sum(tensor[:1].numel() for tensor in whole.tensors() if tensor.dim()))
+        elements = max(1, sum(map(_sample_elements, whole.tensors())))
         source = list(whole.pieces(max(1, min(_PIECE_ELEMENTS // elements, _PIECE_SAMPLES))))
+    elif isinstance(batches, Dataset) and not isinstance(batches, IterableDataset):
+        raise ValueError(f"expected batches, but a {type(batches).__name__} gives single samples. Pass a DataLoader.")
     else:
         source = batches
     total = len(source) if isinstance(source, Sized) and _has_length(source) else None
@@ -100,14 +110,18 @@ def repeatable(batches: Batches) -> Batches:
     return list(batches) if isinstance(batches, Iterator) else batches
 
 
+def _sample_elements(tensor: Tensor) -> int:
+    return math.prod(tensor.shape[1:]) * (_ELEMENTS_PER_TOKEN if tensor.dtype in (torch.int32, torch.int64) else 1)
+
+
 def _is_one_pair(batches: Any) -> bool:
-    """Whether this is ``(x, y)`` itself; two batches of one shape are not."""
-    return (
-        isinstance(batches, tuple)
-        and len(batches) == 2
-        and all(isinstance(part, Tensor | np.ndarray) for part in batches)
-        and batches[0].shape[1:] != batches[1].shape[1:]
-    )
+    """Whether this is ``(x, y)`` itself, rather than two batches. Those in a list may differ in size."""
+    if not (isinstance(batches, tuple | list) and len(batches) == 2):
+        return False
+    x, y = batches
+    if not (isinstance(x, Tensor | np.ndarray) and isinstance(y, Tensor | np.ndarray)):
+        return False
+    return x.shape[1:] != y.shape[1:] if isinstance(batches, tuple) else x.ndim != y.ndim
 
 
 def _has_length(batches: Sized) -> bool:

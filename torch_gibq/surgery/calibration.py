@@ -2,10 +2,9 @@
 
 import contextlib
 import copy
-import sys
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,9 +16,7 @@ from ..layers.quantizer import Quantizer
 from ..layers.ranks import from_all_ranks, from_first_rank
 from ..layers.summary import summarize
 from .batches import Batches, calls, repeatable
-from .models import StopForward, evaluating, find_module, run_until_stopped, unwrap
-
-ModelT = TypeVar("ModelT", bound=nn.Module)
+from .models import ModelT, StopForward, evaluating, find_module, run_until_stopped, unwrap
 
 
 def calibrate(
@@ -125,7 +122,6 @@ def _inputs(
     """For each batch, the first of ``layers`` that it reaches, with the ``(x, y, mask)`` to fit it on."""
     for call in calls(batches, description):
         with contextlib.ExitStack() as hooks:
-            hooks.enter_context(_uncompiled())
             for layer in layers:
                 if isinstance(layer, Quantizer):
                     layer._interceptor = _stop
@@ -135,15 +131,6 @@ def _inputs(
             stop = run_until_stopped(model, call)
         if stop is not None:
             yield stop.module, (stop.value[0], call.target, stop.value[1])
-
-
-def _uncompiled() -> contextlib.AbstractContextManager[Any]:
-    """Run compiled parts of a model eagerly: their graphs would skip the hooks, or fail to trace them."""
-    if "torch._dynamo" not in sys.modules:  # Nothing has been compiled, and importing it takes seconds.
-        return contextlib.nullcontext()
-    if hasattr(torch.compiler, "set_stance"):
-        return torch.compiler.set_stance("force_eager")
-    return torch._dynamo.config.patch(disable=True)  # Before torch 2.6.
 
 
 def _stop(layer: nn.Module, x: Tensor, mask: Tensor | None) -> None:

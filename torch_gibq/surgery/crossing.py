@@ -43,7 +43,7 @@ def check_cut(flow: Dataflow, cut: ModuleCall, site: Site) -> None:
     advice = "No layer of this model is a clean cut."
     if nearest:
         advice = f"The nearest cuts that work are after {' and '.join(repr(call.name) for call in nearest)}."
-    if not nearest or not set(crossing).isdisjoint(flow.outputs):
+    if not set(crossing).isdisjoint(flow.outputs) or not (nearest or data.issuperset(crossing)):
         advice += " If the model returns a cache or hidden states, turn that off."
     raise ValueError(f"cannot split after '{cut.name}': the layers after it also read {', '.join(names[:6])}. {advice}")
 

@@ -3,7 +3,7 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from itertools import chain
 from typing import Any
 
@@ -39,6 +39,8 @@ class Dataflow:
     outputs: list[int] = field(default_factory=list)
     decisions: list[int] = field(default_factory=list)
     """Operations that handed a value to Python, which may steer whatever follows."""
+    permutations: dict[int, list[int]] = field(default_factory=dict)
+    """For each operation that reorders dimensions, the old place of each."""
 
     def ancestors(self, nodes: Iterable[int], barrier: int | None = None) -> set[int]:
         """``nodes`` and all that they depend on, other than through ``barrier``."""
@@ -59,6 +61,15 @@ class Dataflow:
         found = set(nodes)
         found.update(node for node, parents in enumerate(self.parents) if not found.isdisjoint(parents))
         return found
+
+    def follow_dimension(self, dim: int, start: int, stop: int) -> int:
+        """Where the permutations between two nodes take a dimension. The last one is -1."""
+        between = self.descendants([start]) & self.ancestors([stop], start)
+        for node in sorted(between & self.permutations.keys()):
+            order = self.permutations[node]
+            place = order.index(dim % len(order))
+            dim = -1 if place == len(order) - 1 else place
+        return dim
 
     def calls_by_name(self) -> dict[str, list[ModuleCall]]:
         grouped = defaultdict(list)
@@ -99,7 +110,7 @@ def trace(model: nn.Module, inputs: dict[str, Any], run: Callable[[], Any]) -> D
                 _watch_calls(hooks, module, name, flow)
         with watcher:
             output = run()
-    flow.outputs = watcher.sources(_tensors_within(output))
+    flow.outputs = watcher.sources(tensors_within(output))
     return flow
 
 
@@ -149,7 +160,18 @@ class _Watcher(TorchDispatchMode):
         node = self.add(made, parents, made if func._schema.is_mutable else ())
         if not made:
             self.flow.decisions.append(node)
+        if name in ("permute", "transpose"):
+            self.flow.permutations[node] = _order(name, *args)
         return result
+
+
+def _order(name: str, tensor: Tensor, *dims: Any) -> list[int]:
+    order = list(range(max(1, tensor.dim())))
+    if name == "permute":
+        return [order[dim] for dim in dims[0]] or order
+    first, second = dims
+    order[first], order[second] = order[second], order[first]
+    return order
 
 
 def _memory(tensor: Tensor) -> int:
@@ -161,10 +183,16 @@ def _tensors(tree: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
-def _tensors_within(value: Any, depth: int = 4) -> Iterator[Tensor]:
-    """Also looks inside plain objects, such as a language model's cache."""
+def tensors_within(value: Any, depth: int = 4) -> Iterator[Tensor]:
+    """Also looks inside plain objects, such as a dataclass or a language model's cache."""
     for leaf in tree_leaves(value):
         if isinstance(leaf, Tensor):
             yield leaf
         elif depth and not isinstance(leaf, nn.Module | type):
-            yield from _tensors_within(dict(getattr(leaf, "__dict__", {})), depth - 1)
+            yield from tensors_within(attributes_of(leaf), depth - 1)
+
+
+def attributes_of(value: Any) -> dict[str, Any]:
+    if is_dataclass(value):  # Which may have slots.
+        return {each.name: getattr(value, each.name) for each in fields(value)}
+    return dict(getattr(value, "__dict__", {}))

@@ -19,13 +19,14 @@ from ..losses import BitBudget
 from ..theory.checks import check_amount, check_choice, check_count
 from .attachment import InsertedBottleneck, require_bottleneck
 from .batches import Batches, Call, calls, repeatable
-from .models import StopForward, device_of, evaluating, run_until_stopped, unwrap
+from .models import StopForward, copy_model, device_of, evaluating, run_until_stopped, unwrap
 from .recording import record
 from .tasks import Task, TaskSpec, resolve_task
 
 _WARM_UP = 0.05
 
 
+@torch.inference_mode(False)
 def finetune(
     model: nn.Module,
     data: Batches,
@@ -66,8 +67,12 @@ def finetune(
         raise ValueError("the bottleneck was inserted with a callable task. Pass it again as task=.")
 
     data, trained = repeatable(data), bottleneck if train == "bottleneck" else root
-    teacher = None if targets == "labels" else root if train == "bottleneck" else copy.deepcopy(root).eval()
+    teacher = None if targets == "labels" else root if train == "bottleneck" else copy_model(root).eval()
     groups = _parameter_groups(trained, bottleneck, lr, model_lr)
+    if any(weight.dtype == torch.float16 for group in groups for weight in group["params"]):
+        raise ValueError(
+            "Adam's updates underflow in float16. Call model.float() first, or train the bottleneck alone."
+        )
     before = copy.deepcopy(trained.state_dict())
     try:
         with evaluating(root), _only_training(root, groups), _without_peers(bottleneck.quantizer), torch.enable_grad():
@@ -110,6 +115,7 @@ def _task_loss(model: nn.Module, teacher: nn.Module | None, task: Task) -> Calla
     def from_labels(call: Call) -> Tensor:
         if call.target is None:
             raise ValueError("targets='labels' needs (x, y) pairs, or dicts with 'labels'.")
+        call = call.copy()
         return task.loss(call.run(model), call.target)
 
     if teacher is None:
@@ -118,9 +124,8 @@ def _task_loss(model: nn.Module, teacher: nn.Module | None, task: Task) -> Calla
 
     def from_outputs(call: Call) -> Tensor:
         with original_bottleneck.bypassed(), torch.no_grad():
-            original = call.run(teacher)
-        mask = site.real_positions(site.signature.named(call.args, call.kwargs))
-        return task.imitation_loss(call.run(model), original, mask)
+            original = call.copy().run(teacher)
+        return task.imitation_loss(call.copy().run(model), original, site.mask_of(call))
 
     return from_outputs
 

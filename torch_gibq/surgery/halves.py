@@ -2,6 +2,7 @@
 
 import contextvars
 import copy
+import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from ..errors import PacketError
 from ..layers.quantizer import as_packets
 from .attachment import InsertedBottleneck
 from .batches import as_call
-from .dataflow import features_of, with_features
+from .dataflow import attributes_of, features_of, tensors_within, with_features
 from .hollow import ShapesOnly, blank_like, hollow_copy
 from .models import StopForward
 from .signature import DTYPES, is_within_growth
@@ -119,6 +120,12 @@ class Receiver(_Half):
             layer.forward = ShapesOnly(layer)  # type: ignore[method-assign]
         self.model.get_submodule(bottleneck.site.after).register_forward_hook(_deliver_at_cut)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        for layer in self.model.modules():
+            if isinstance(layer.forward, ShapesOnly):
+                layer.forward.results = {}  # They have the old dtype and device.
+        return super()._apply(fn, recurse)
+
     @torch.no_grad()
     def forward(self, packets: Sequence[bytes]) -> Any:
         packets, site = as_packets(packets, self), self.bottleneck.site
@@ -181,10 +188,16 @@ def _deliver_at_cut(layer: nn.Module, args: Any, output: Any) -> Any:
 def _merge(outputs: list[Any], origins: list[int]) -> Any:
     """Join the outputs of packets of different sizes, back in the order of the packets."""
     flat = [tree_flatten(output) for output in outputs]
-    order, merged = torch.tensor(origins).argsort(), []
+    order, merged = torch.tensor(origins).argsort(), list[Any]()
     for parts in zip(*(leaves for leaves, _ in flat), strict=True):
-        if not isinstance(parts[0], Tensor):
+        if dataclasses.is_dataclass(parts[0]):
+            merged.append(copy.copy(parts[0]))
+            for name, value in _merge(list(map(attributes_of, parts)), origins).items():
+                object.__setattr__(merged[-1], name, value)  # It may be frozen.
+        elif next(tensors_within(parts[0]), None) is None:
             merged.append(parts[0])
+        elif not isinstance(parts[0], Tensor):
+            raise ValueError(f"Receiver: cannot join outputs of type {type(parts[0])}. Decode each size separately.")
         elif len({part.shape[1:] for part in parts}) == 1 and sum(map(len, parts)) == len(order):
             merged.append(torch.cat(parts)[order])
         else:

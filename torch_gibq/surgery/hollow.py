@@ -3,13 +3,14 @@
 Each half of a split model runs the model's own ``forward``, so it needs no tracer and matches the original.
 """
 
-import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+
+from .models import copy_model
 
 _REMEMBERED_SHAPES = 256
 
@@ -21,9 +22,11 @@ def hollow_copy(model: nn.Module, kept: set[int]) -> tuple[nn.Module, list[tuple
     """
     weights = [*model.parameters(), *model.buffers()]
     blanks = {id(weight): blank_like(weight) for weight in weights if id(weight) not in kept}
-    hollow = copy.deepcopy(model, dict(blanks))
+    hollow = copy_model(model, blanks)
     blank_ids, places = set(map(id, blanks.values())), []
     for module in hollow.modules():
+        if "_orig_mod" in module._modules:  # ``torch.compile`` cannot trace the coding that happens at the cut.
+            module.forward = module.get_submodule("_orig_mod").__call__
         for store in (module._parameters, module._buffers):
             for name in [name for name, weight in store.items() if id(weight) in blank_ids]:
                 vars(module)[name] = store.pop(name)
@@ -50,7 +53,8 @@ class ShapesOnly:
         self.results: dict[Any, tuple[list[Any], Any]] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        key = tuple(map(_outline, tree_leaves((args, kwargs))))
+        inputs = tuple(map(_outline, tree_leaves((args, kwargs))))
+        key = (inputs, *(_autocast_dtype(x.device.type) for x in inputs if isinstance(x, _Shape)))
         known = self.results.get(key)
         if known is not None:
             leaves = [
@@ -68,6 +72,10 @@ class ShapesOnly:
 
 
 _PLAIN = bool | int | float | str | None
+
+
+def _autocast_dtype(device: str) -> torch.dtype | None:
+    return torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
 
 
 def _outline(leaf: Any) -> Any:

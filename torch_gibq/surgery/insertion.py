@@ -17,8 +17,8 @@ from ..theory.checks import check_count
 from .amplification import best_amplification
 from .attachment import InsertedBottleneck, attach, detach, find_bottleneck, without_nested_tensors
 from .batches import Batches, Call, calls
-from .measuring import Calibration, measure
-from .models import ModelT, find_module, unwrap
+from .measuring import Calibration, confirm_mask, measure
+from .models import ModelT, find_module, forget_compiled_graphs, unwrap
 from .site import Layout, Site, survey
 from .tasks import CustomLoss, TaskSpec, resolve_task
 
@@ -69,12 +69,14 @@ def insert(
         root, calibration, bits, quantizer, options, checksum=checksum, distributed=distributed
     )
     attach(root, bottleneck)
+    forget_compiled_graphs()
     return model
 
 
 def remove(model: ModelT) -> ModelT:
     """Take the bottleneck of :func:`insert` out again, in place, and return the model."""
     detach(unwrap(model))
+    forget_compiled_graphs()
     return model
 
 
@@ -101,13 +103,18 @@ def calibrate_cut(
         raise ValueError(f"the model already has a bottleneck after '{present.site.after}'. Call gibq.remove first.")
     find_module(model, after)
     check_count("probes", probes)
+    if any(weight.is_inference() for weight in model.parameters()):
+        raise ValueError("the model was built under torch.inference_mode(), so it has no gradients. Build it outside.")
     resolved = resolve_task(task)
     stream: Iterator[Call] = calls(data, f"calibrating {after}" if progress else None)
     first: list[Call] = []
 
     def look() -> tuple[Site, Layout] | None:
         first.extend(islice(stream, 1))
-        return survey(model, after, first[0], dim) if first else None
+        if not first:
+            return None
+        site, layout = survey(model, after, first[0], dim)
+        return confirm_mask(model, site, layout.dim, first[0], resolved), layout
 
     with without_nested_tensors(model):
         surveys = [found for found in from_all_ranks(look, distributed) if found is not None]

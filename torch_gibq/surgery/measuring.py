@@ -1,6 +1,8 @@
 """One streaming pass that measures a cut: the features' statistics, and what the task makes of errors in them."""
 
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +22,7 @@ from .tasks import Task
 
 _SAMPLE_ROWS = 1 << 17
 _SAMPLE_ELEMENTS = 1 << 26
+_MOST_HIDDEN_SHARE = 0.05
 
 
 class Calibration(NamedTuple):
@@ -41,7 +44,6 @@ class _Tally:
         self.layout = layout
         self.moments, self.reservoir = Moments(), Reservoir(_SAMPLE_ROWS, _SAMPLE_ELEMENTS)
         self.samples = self.header_bytes = 0
-        self.trials = TrialBatches()
         self.metric = torch.zeros((), dtype=torch.float64)
         self.frequency_power = torch.zeros(layout.grid, dtype=torch.float64)
 
@@ -77,16 +79,44 @@ class _Tally:
         return values.flatten(0, -2) if mask is None else values[mask]
 
 
+def confirm_mask(model: nn.Module, site: Site, dim: int, example: Call, task: Task) -> Site:
+    """Return the site with its mask read such that the task ignores what it hides, or else with no mask."""
+    if site.mask is None:
+        return site
+    for real_flag in (site.real_flag, not site.real_flag):
+        candidate = dataclasses.replace(site, real_flag=real_flag)
+        with evaluating(model), torch.inference_mode(False):
+            call = example.to(device_of(model)).copy()
+            mask = candidate.mask_of(call)
+            _, gradients = _probe(model, site.after, call, mask, task, torch.Generator().manual_seed(0))
+            power = next(gradients).double().square().sum(dim)
+        assert mask is not None
+        hides_what_matters = power[~mask].sum() > _MOST_HIDDEN_SHARE * power.sum()
+        hides_a_sample = not mask.flatten(1).any(1).all()
+        if not hides_what_matters and (real_flag == site.real_flag or not hides_a_sample):
+            return candidate
+    return dataclasses.replace(site, mask=None, real_flag=True)
+
+
 def measure(
     model: nn.Module, site: Site, layout: Layout, calls: Iterable[Call], task: Task, probes: int, distributed: bool
 ) -> Calibration:
     """Run the model over ``calls``, on this rank or on all."""
-    tally, random = _Tally(layout), torch.Generator().manual_seed(0)
+    trials, random = TrialBatches(), torch.Generator().manual_seed(0)
 
     def scan() -> tuple[tuple[Moments, Tensor, int], Tensor, Tensor, int]:
         with evaluating(model), torch.inference_mode(False):
-            for call in calls:
-                _measure_batch(model, site, call, task, probes, random, tally)
+            tally = _Tally(layout)
+            for batch in calls:
+                call = batch.to(device_of(model)).copy()
+                mask = site.mask_of(call)
+                features, gradients = _probe(model, site.after, call, mask, task, random)
+                tally.add_features(features, mask)
+                for gradient in islice(gradients, probes):
+                    tally.add_gradient(gradient, mask)
+                tally.header_bytes += _header_bytes(site, call)
+                trials.offer(batch, features)
+                del gradients  # Frees this batch's graph before the next is built.
         shard = (tally.moments, tally.reservoir.rows(), tally.samples)
         return shard, tally.metric, tally.frequency_power, tally.header_bytes
 
@@ -94,18 +124,24 @@ def measure(
     samples = sum(count for _, _, count in shards)
     if samples < 2:
         raise ValueError(f"calibration needs at least 2 samples, but the data gave {samples}.")
-    metric, power = sum(metrics), torch.stack(powers).sum(0)
+    metric, power = sum(metrics[1:], metrics[0]), torch.stack(powers).sum(0)
     weight = (power / power.mean()).nan_to_num(1.0).clamp(min=1e-12)
     metric = metric / metric.diagonal().mean().clamp(min=1e-300)
     statistics = CutStatistics(merge_shards(list(shards)), metric, weight, layout.grid, layout.dim)
-    return Calibration(site, task, statistics, 8 * sum(header_bytes) / samples, tally.trials.calls())
+    return Calibration(site, task, statistics, 8 * sum(header_bytes) / samples, trials.calls())
 
 
-def _measure_batch(
-    model: nn.Module, site: Site, batch: Call, task: Task, probes: int, random: torch.Generator, tally: _Tally
-) -> None:
-    # A copy, because tensors made in inference mode cannot take part in autograd.
-    call = batch.to(device_of(model)).map(Tensor.clone)
+def _header_bytes(site: Site, call: Call) -> int:
+    if not site.signature.always_has_header:
+        return 0
+    named = site.signature.named(call.args, call.kwargs)
+    return sum(map(len, site.signature.frame(named, [b""] * len(call.tensors()[0]))))
+
+
+def _probe(
+    model: nn.Module, after: str, call: Call, mask: Tensor | None, task: Task, random: torch.Generator
+) -> tuple[Tensor, Iterator[Tensor]]:
+    """Run the model once; return the features at the cut, and the gradients of ever new probes of its output."""
     leaves: list[Tensor] = []
 
     def start_graph(features: Tensor) -> Tensor:
@@ -116,20 +152,16 @@ def _measure_batch(
     def at_cut(_: nn.Module, args: Any, output: Any) -> Any:
         return with_features(output, start_graph)
 
-    named = site.signature.named(call.args, call.kwargs)
-    mask = site.real_positions(named)
-    with model.get_submodule(site.after).register_forward_hook(at_cut), torch.no_grad():
-        output = call.run(model)
-        if len(leaves) != 1:
-            raise ValueError(
-                f"'{site.after}' ran {len(leaves)} times on one batch. Choose a layer that always runs once."
-            )
-        tally.add_features(leaves[0], mask)
-        tally.trials.offer(batch, leaves[0])
-        for _ in range(probes):
-            probe = task.probe(output, call.target, mask, random)
+    def gradients() -> Iterator[Tensor]:
+        while True:
+            with torch.enable_grad():
+                probe = task.probe(output, call.target, mask, random)
             if not probe.requires_grad:
-                raise ValueError(f"no gradient leads from the model's output back to '{site.after}'.")
-            tally.add_gradient(task.weigh(torch.autograd.grad(probe, leaves, retain_graph=True)[0]), mask)
-    if site.signature.always_has_header:
-        tally.header_bytes += sum(map(len, site.signature.frame(named, [b""] * len(leaves[0]))))
+                raise ValueError(f"no gradient leads from the model's output back to '{after}'.")
+            yield task.weigh(torch.autograd.grad(probe, leaves, retain_graph=True)[0])
+
+    with model.get_submodule(after).register_forward_hook(at_cut), torch.no_grad():
+        output = call.run(model)
+    if len(leaves) != 1:
+        raise ValueError(f"'{after}' ran {len(leaves)} times on one batch. Choose a layer that always runs once.")
+    return leaves[0], gradients()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .attachment import ATTRIBUTE, InsertedBottleneck, attach, detach, find_bottleneck, require_bottleneck
-from .models import ModelT, unwrap
+from .models import ModelT, forget_compiled_graphs, unwrap
 
 FORMAT_VERSION = 1
 _FORMAT_KEY = "torch_gibq_format"
@@ -72,6 +72,7 @@ def load(model: ModelT, path: str | os.PathLike[str]) -> ModelT:
         if isinstance(error, RuntimeError | ValueError):
             raise ValueError(f"{path} does not fit this {type(root).__name__}: {error}") from error
         raise
+    forget_compiled_graphs()
     return model
 
 

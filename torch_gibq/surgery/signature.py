@@ -59,7 +59,7 @@ class Signature:
         return name_arguments(self.positional, args, kwargs)
 
     def call(self, named: Mapping[str, Any]) -> Call:
-        rest, args = {**self.constants, **named}, []
+        rest, args = {**self.constants, **named}, list[Any]()
         while (name := _name_of(self.positional, len(args))) in rest:
             args.append(rest.pop(name))
         return Call(tuple(args), rest)

@@ -55,6 +55,9 @@ class Site:
         mask = None if self.mask is None else named.get(self.mask)
         return None if mask is None else mask.bool() == self.real_flag
 
+    def mask_of(self, call: Call) -> Tensor | None:
+        return self.real_positions(self.signature.named(call.args, call.kwargs))
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -69,7 +72,7 @@ def survey(model: nn.Module, after: str, example: Call, dim: int | None) -> tupl
     after = next(name for name, module in model.named_modules() if module is target)
     positional = positional_names(model)
     whole = name_arguments(positional, example.args, example.kwargs)
-    call = next(example.pieces(_TRACED_SAMPLES)).to(device_of(model)).map(Tensor.clone)
+    call = next(example.pieces(_TRACED_SAMPLES)).to(device_of(model)).copy()
     flow = trace(model, name_arguments(positional, call.args, call.kwargs), lambda: call.run(model))
     cut = find_cut(flow, after, len(call.tensors()[0]))
     assert cut.features is not None
@@ -109,7 +112,10 @@ def find_cut(flow: Dataflow, after: str, samples: int) -> ModuleCall:
         found = "no plain features" if features is None or features.is_nested else f"shape {tuple(features.shape)}"
         raise ValueError(f"'{after}' gave {found} for {samples} samples. Choose a layer with the batch first.")
     if calls[0].stop - 1 not in flow.ancestors(flow.outputs):
-        raise ValueError(f"the model's output does not depend on '{after}'. Choose another layer.")
+        raise ValueError(
+            f"the model's output does not depend on '{after}', of whose results only the first floating-point "
+            "tensor can be cut. Choose another layer."
+        )
     return calls[0]
 
 
@@ -119,13 +125,18 @@ def _feature_dim(model: nn.Module, flow: Dataflow, cut: ModuleCall) -> int:
     shape = cut.features.shape
     for call in reversed([call for call in flow.calls if call.stop <= cut.stop]):
         for width, usual in _widths(model.get_submodule(call.name)):
-            for dim in (usual, -usual):
-                if shape[dim] == width:
-                    return -1 if len(shape) == 2 else dim
+            matches = [dim for dim in (usual, -usual) if shape[dim] == width]
+            if matches and len(shape) == 2:
+                return -1
+            if matches:  # Both match where a map is as wide as it has channels.
+                moved = flow.follow_dimension(usual, call.stop - 1, cut.stop - 1)
+                return moved if moved in matches else matches[0]
     return 1 if len(shape) > 3 else -1
 
 
 def _widths(module: nn.Module) -> list[tuple[Any, int]]:
+    if isinstance(module, nn.RNNBase):
+        return [((module.proj_size or module.hidden_size) * (1 + module.bidirectional), -1)]
     first = [getattr(module, name, None) for name in ("out_channels", "num_features", "num_channels")]
     last = [getattr(module, name, None) for name in ("out_features", "embedding_dim", "hidden_size")]
     last += list(module.normalized_shape[-1:]) if isinstance(module, nn.LayerNorm) else []
@@ -155,7 +166,7 @@ def _describe_inputs(named: dict[str, Any], flow: Dataflow, cut: ModuleCall) -> 
 
 
 def _real_flag(name: str, mask: Tensor) -> bool:
-    """The longest sample of a batch has no padding, so its value is the one for real positions."""
+    """A first guess: the longest sample of a batch has no padding, so its value is the one for real positions."""
     flags = mask.bool().flatten(1)
     all_set, all_clear = int(flags.all(1).sum()), int((~flags).all(1).sum())
     return "padding" not in name if all_set == all_clear else all_set > all_clear

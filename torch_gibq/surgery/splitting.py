@@ -1,6 +1,5 @@
 """Splits a model at its bottleneck into a sender and a receiver."""
 
-import copy
 from itertools import chain
 
 import torch
@@ -9,9 +8,9 @@ from torch import Tensor, nn
 from ..theory.checks import check_amount
 from .attachment import detach, require_bottleneck, without_nested_tensors
 from .crossing import check_cut, divide
-from .dataflow import features_of, trace
+from .dataflow import features_of, tensors_within, trace
 from .halves import Receiver, Sender
-from .models import device_of, evaluating, unwrap
+from .models import copy_model, device_of, dtype_of, evaluating, unwrap
 from .signature import DTYPES
 from .site import Site, find_cut
 
@@ -36,7 +35,7 @@ def split(model: nn.Module, *, max_growth: float = 64) -> tuple[Sender, Receiver
     site = bottleneck.site
     check_amount("max_growth", max_growth)
     # A copy of the structure alone, from which the bottleneck can go without touching the model.
-    bare = copy.deepcopy(model, {id(weight): weight for weight in chain(model.parameters(), model.buffers())})
+    bare = copy_model(model, {id(weight): weight for weight in chain(model.parameters(), model.buffers())})
     detach(bare)
     with without_nested_tensors(bare):
         inputs = _trial_inputs(bare, site)
@@ -53,7 +52,6 @@ def split(model: nn.Module, *, max_growth: float = 64) -> tuple[Sender, Receiver
 def _trial_inputs(model: nn.Module, site: Site) -> dict[str, Tensor]:
     """Made-up inputs of the calibrated sizes, so that splitting needs no data."""
     random, inputs = torch.Generator().manual_seed(0), {}
-    precision = next((weight.dtype for weight in model.parameters() if weight.is_floating_point()), torch.float32)
     for known in site.signature.inputs:
         shape = (_TRIAL_SAMPLES, *known.shape)
         if known.role == "flags":
@@ -65,7 +63,8 @@ def _trial_inputs(model: nn.Module, site: Site) -> dict[str, Tensor]:
             values = torch.rand(shape, generator=random)
         else:
             values = torch.ones(shape) if known.role == "values" else torch.randint(2, shape, generator=random)
-        inputs[known.name] = values.to(device_of(model), precision if "float" in known.dtype else DTYPES[known.dtype])
+        dtype = dtype_of(model) if "float" in known.dtype else DTYPES[known.dtype]
+        inputs[known.name] = values.to(device_of(model), dtype)
     return inputs
 
 
@@ -73,12 +72,12 @@ def _check_agreement(model: nn.Module, sender: Sender, receiver: Receiver, input
     """Catches what a trace cannot see, such as a number that crosses the cut through Python."""
     call = sender.bottleneck.site.signature.call(inputs)
     with evaluating(model), torch.no_grad():
-        expected = features_of(call.map(Tensor.clone).run(model))
+        expected = features_of(list(tensors_within(call.copy().run(model))))
     try:
         packets = call.run(sender)
     except ValueError:  # Made-up inputs may lie too far from the data to be coded.
         return
-    actual = features_of(receiver(packets))
+    actual = features_of(list(tensors_within(receiver(packets))))
     if expected is None or actual is None:
         return
     tolerance = max(1e-3, 8 * torch.finfo(expected.dtype).eps) * float(expected.nan_to_num().abs().max())

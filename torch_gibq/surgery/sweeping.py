@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from .attachment import attach, detach
 from .batches import Batches, calls, repeatable
+from .halves import Receiver, Sender
 from .insertion import build_bottleneck, calibrate_cut, check_budget
 from .models import device_of, evaluating, find_module, unwrap
 from .splitting import split
 from .tasks import Task, TaskSpec, resolve_task
 
-Halves = tuple[nn.Module, nn.Module]
+Halves = tuple[Sender, Receiver]
 
 
 class SweepPoint(NamedTuple):
@@ -66,8 +67,8 @@ class Sweep:
 
 def sweep(
     model: nn.Module,
-    layers: Sequence[str],
-    bits: Sequence[float],
+    layers: str | Sequence[str],
+    bits: float | Sequence[float],
     data: Batches,
     test_data: Batches,
     *,
@@ -89,7 +90,8 @@ def sweep(
         task, quantizer, progress, options: As for ``insert``.
     """
     model, resolved = unwrap(model), resolve_task(task)
-    layers = [layers] if isinstance(layers, str) else layers
+    layers = [layers] if isinstance(layers, str) else list(layers)
+    bits = [bits] if isinstance(bits, int | float) else list(bits)
     for layer in layers:
         find_module(model, layer)
     for budget in bits:
@@ -128,11 +130,19 @@ def bytes_and_quality(
     samples, total_bytes, total_quality = 0, 0, 0.0
     for batch in calls(data, description):
         call = batch.to(device_of(original))
-        expected = call.map(Tensor.clone).run(original) if halves is None or call.target is None else None
-        packets = [] if halves is None else call.map(Tensor.clone).run(halves[0])
+        expected = call.copy().run(original) if halves is None or call.target is None else None
+        packets = [] if halves is None else call.copy().run(halves[0])
         output = expected if halves is None else halves[1](packets)
-        target, count = task.as_target(expected) if call.target is None else call.target, len(call.tensors()[0])
-        total_quality += count * float((quality or task.quality)(output, target))
+        if call.target is not None:
+            score = (quality or task.quality)(output, call.target)
+        elif quality is not None:
+            score = quality(output, task.as_target(expected))
+        else:  # Padding is not coded, so the outputs there mean nothing.
+            score = task.agreement(
+                output, expected, None if halves is None else halves[0].bottleneck.site.mask_of(call)
+            )
+        count = len(call.tensors()[0])
+        total_quality += count * float(score)
         samples, total_bytes = samples + count, total_bytes + sum(map(len, packets))
     if not samples:
         raise ValueError("test_data is empty. Pass at least one batch.")

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.utils._pytree import tree_leaves
+
+from .dataflow import tensors_within
 
 TaskSpec = str | Callable[..., Tensor]
 
@@ -38,10 +39,15 @@ class Task:
 
     def imitation_loss(self, output: Any, original: Any, mask: Tensor | None) -> Tensor:
         """The training loss against the output of the model without a bottleneck."""
-        return functional.mse_loss(*(_real_positions(self._select(each), mask) for each in (output, original)))
+        ours, theirs = (_real_positions(self._select(each), mask) for each in (output, original))
+        return functional.mse_loss(ours, theirs)
 
     def quality(self, output: Any, target: Tensor) -> float:
         return float(self.loss(output, target))
+
+    def agreement(self, output: Any, original: Any, mask: Tensor | None) -> float:
+        """The quality, with the original model's output for labels."""
+        return float(self.imitation_loss(output, original, mask))
 
     def as_target(self, output: Any) -> Tensor:
         """What stands in for a missing label."""
@@ -78,6 +84,10 @@ class Classification(Task):
         labels = target.flatten()
         return float((self.as_target(output).flatten() == labels)[labels >= 0].float().mean())
 
+    def agreement(self, output: Any, original: Any, mask: Tensor | None) -> float:
+        ours, theirs = (_real_positions(self._logits(each), mask).argmax(-1) for each in (output, original))
+        return float((ours == theirs).float().mean())
+
     def as_target(self, output: Any) -> Tensor:
         return self._logits(output).argmax(-1)
 
@@ -104,6 +114,9 @@ class CustomLoss(Task):
             raise ValueError("task(output, target) needs batches with labels. Without them, pass task(output).")
         return self._loss(output, target).mean()
 
+    def agreement(self, output: Any, original: Any, mask: Tensor | None) -> float:
+        return self.quality(output, self.as_target(original))
+
 
 def resolve_task(task: TaskSpec) -> Task:
     """Read the ``task`` argument of ``insert``."""
@@ -126,7 +139,7 @@ def main_output(output: Any) -> Tensor:
     """The logits of a model's output, or else its first floating-point tensor."""
     if isinstance(output, Mapping) and "logits" in output:
         return output["logits"]
-    for leaf in (getattr(output, "logits", None), *tree_leaves(output)):
+    for leaf in (getattr(output, "logits", None), *tensors_within(output)):
         if isinstance(leaf, Tensor) and leaf.is_floating_point():
             return leaf
     raise ValueError(f"found no floating-point tensor in the model's {type(output).__name__}. Pass task=a callable.")
