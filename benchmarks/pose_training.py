@@ -1,6 +1,6 @@
 """Trained quantizers on poses: ``python -m benchmarks.pose_training --data PATH``.
 
-Every network has the settings of the shipped config ``pose_vmivq``, and the same first weights and batches.
+Every network has the layers and optimizer of the shipped config ``pose_vmivq``, and the same first weights and batches.
 """
 
 import argparse
@@ -30,9 +30,16 @@ CONFIG = read_config("pose_vmivq", "pose")
 BITS, SETTINGS = CONFIG["bits"], NetworkSettings(**CONFIG["network"])
 QUIET = {"enable_progress_bar": False}
 
+PEERS: dict[str, dict[str, Any]] = {
+    "peer": {},
+    "peer_straight_through": {"rotation_trick": False},
+    "peer_low_commitment": {"rotation_trick": False, "commitment_weight": 0.25},
+}
+"""Options of vector-quantize-pytorch, whose defaults are the rotation trick and a commitment weight of 1."""
+
 SEEDS = (0, 1, 2)
-SHORT_RUN_STEPS = 280
-SMOOTHING_STEPS = 10
+SHORT_RUN_STEPS = 840
+SMOOTHING_STEPS = 20
 
 
 class Peer(CodebookQuantizer):
@@ -42,7 +49,7 @@ class Peer(CodebookQuantizer):
     the replacement of dead codes.
     """
 
-    def __init__(self, *, rotation_trick: bool) -> None:
+    def __init__(self, **options: Any) -> None:
         features, blocks = SETTINGS.layout(BITS)
         super().__init__(features, blocks, BITS // blocks, False, -1, None, None)
         self.fitted = True
@@ -51,8 +58,7 @@ class Peer(CodebookQuantizer):
             self.num_codes,
             kmeans_init=True,
             dead_code_threshold_ratio=0.1,
-            commitment_weight=SETTINGS.commitment,
-            rotation_trick=rotation_trick,
+            **options,
         )
 
     @property
@@ -92,7 +98,7 @@ class Trace(Callback):
 def measure(task: RegressionTask, model: str) -> Result:
     if model == "linear_block_vq":
         return evaluate(fit_codec(task.train.x, task.train.y, BITS, quantizer="block_vq"), task.test)
-    quantizer = Peer(rotation_trick=model == "peer") if model.startswith("peer") else model
+    quantizer = Peer(**PEERS[model]) if model in PEERS else model
     trainer = CONFIG["trainer"] | QUIET
     return train_and_evaluate(task, None if model == "unquantized" else quantizer, BITS, SETTINGS, trainer=trainer)
 
@@ -125,7 +131,7 @@ def compare_starts(task: RegressionTask, picture: Path) -> None:
         last = fmean(trace[-1] for trace in traces)
         rows.append([label, f"{last:.3f}", ", ".join(f"{error:.1f}" for error in errors)])
     axes.set(xlabel="Step", ylabel="Training NMSE", yscale="log", title=f"VMIVQ at {BITS} bits, three seeds")
-    axes.set_yticks([0.1, 0.2, 0.5, 1], ["0.1", "0.2", "0.5", "1"])
+    axes.set_yticks([0.05, 0.1, 0.2, 0.5, 1], ["0.05", "0.1", "0.2", "0.5", "1"])
     axes.tick_params(which="minor", labelleft=False)
     axes.grid(alpha=0.3)
     axes.legend()
@@ -135,7 +141,7 @@ def compare_starts(task: RegressionTask, picture: Path) -> None:
 
 
 def main() -> None:
-    default = ["linear_block_vq", "vmivq", "peer", "peer_straight_through"]
+    default = ["linear_block_vq", "vmivq", *PEERS]
     others = ["ecdq", "d4", "trellis", "block_vq", "unquantized"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", required=True, help="poses, as for gibq pose")

@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torch_gibq import losses
+from torch_gibq import VMIVQ, losses
 from torch_gibq.layers.entropy_coded import EntropyCodedQuantizer
 
 from .data import Split
@@ -48,7 +48,7 @@ class TaskModule(LightningModule):
     ) -> None:
         super().__init__()
         self.network, self.split, self.settings, self.seed, self.run = network, split, settings, seed, run
-        latent_features = network.decoder[0].weight.shape[1]  # type: ignore[index]
+        latent_features = network.latent_features
         if settings.objective == "vq_vib":
             self.log_variance = nn.Linear(settings.width, latent_features)
             nn.init.constant_(self.log_variance.bias, _INITIAL_LOG_VARIANCE)
@@ -98,7 +98,7 @@ class TaskModule(LightningModule):
         return {"loss": loss, "nmse": nmse}
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, foreach=True)
+        optimizer = torch.optim.Adam(self._parameter_groups(), self.settings.learning_rate, foreach=True)
         steps = self.trainer.estimated_stepping_batches
         if self.settings.schedule == "constant" or not 0 < steps < math.inf:
             return optimizer
@@ -124,6 +124,13 @@ class TaskModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["run"] = self.run
+
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        quantizer, rate = self.network.quantizer, self.settings.codebook_learning_rate
+        if rate is None or not isinstance(quantizer, VMIVQ):
+            return [{"params": list(self.parameters())}]
+        others = [parameter for parameter in self.parameters() if parameter is not quantizer.codebook]
+        return [{"params": others}, {"params": [quantizer.codebook], "lr": rate}]
 
     def _epoch_seed(self) -> int:
         return int(np.random.SeedSequence([self.seed, self.current_epoch]).generate_state(1)[0])

@@ -36,6 +36,8 @@ class NetworkSettings:
         cca_init: Start the first layer from the canonical directions of the data.
         batch_size: Samples to a step, on each device.
         learning_rate: Of Adam.
+        codebook_learning_rate: Of the codes of vmivq; by default the same. A higher one lets them keep up with
+            the encoder.
         schedule: cosine warms up and then decays to zero.
     """
 
@@ -48,14 +50,16 @@ class NetworkSettings:
     cca_init: bool = False
     batch_size: int = 512
     learning_rate: float = 6e-3
+    codebook_learning_rate: float | None = None
     schedule: Schedule = "cosine"
 
     def __post_init__(self) -> None:
         for name in ("width", "latent_features", "num_blocks", "batch_size"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
-        for name in ("commitment", "beta", "learning_rate"):
-            check_amount(name, getattr(self, name))
+        for name in ("commitment", "beta", "learning_rate", "codebook_learning_rate"):
+            if getattr(self, name) is not None:
+                check_amount(name, getattr(self, name))
         check_choice("objective", self.objective, get_args(Objective))
         check_choice("schedule", self.schedule, get_args(Schedule))
 
@@ -136,6 +140,7 @@ class TaskNetwork(nn.Module):
         width: int,
     ) -> None:
         super().__init__()
+        self.latent_features = latent_features
         self.inputs, self.targets = Standardize(in_features), Standardize(out_features)
         self.encoder = three_layers(in_features, width, latent_features)
         self.quantizer = quantizer

@@ -1,4 +1,4 @@
-# VMIVQ at 48 bits on a CPU: 6 tokens of 3 features, at 8 bits each. These are also the defaults of --train.
+# VMIVQ at 48 bits on a CPU: 6 tokens of 3 features, at 8 bits each.
 train: true
 quantizer: vmivq
 bits: 48
@@ -6,9 +6,10 @@ network:
   width: 256
   latent_features: 18
   num_blocks: 6
-  commitment: 0.25
+  commitment: 1.0
   batch_size: 512
   learning_rate: 0.006
+  codebook_learning_rate: 0.12
   schedule: cosine
 trainer:
   max_epochs: 20

@@ -55,6 +55,12 @@ def test_cca_init_starts_the_first_layer_on_the_inputs_that_matter(task):
     assert weight[:, 4:].abs().max() < 0.01 * weight[:, :4].abs().max()
 
 
+def test_the_codebook_has_a_learning_rate_of_its_own(task):
+    still, moved = (train(task, learning_rate=0.0, codebook_learning_rate=rate).model for rate in (None, 0.1))
+    assert has_state(moved.encoder, still.encoder.state_dict())
+    assert not torch.equal(moved.quantizer.codebook, still.quantizer.codebook)
+
+
 def test_the_seed_decides_the_result(task):
     first, again, other = (train(task, "ecdq", seed=seed).nmse for seed in (1, 1, 2))
     assert first == again != other
