@@ -40,9 +40,7 @@ def race_faiss(shape: Shape) -> dict[str, float]:
     agreement = (nearest_code(vectors, codebook).numpy() == index.search(queries, 1)[1][:, 0]).mean()
     if agreement < 0.9:  # faiss rounds in float32, so it misses near ties, most of all at width 1.
         raise RuntimeError(f"The searches agree on only {agreement:.1%} of {shape}.")
-    return median_seconds(
-        {"ours": lambda: nearest_code(vectors, codebook), "faiss": lambda: index.search(queries, 1)}
-    )
+    return median_seconds({"ours": lambda: nearest_code(vectors, codebook), "faiss": lambda: index.search(queries, 1)})
 
 
 def in_new_process(function: Callable[..., float], *arguments: Any) -> float:

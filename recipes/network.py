@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq import VMIVQ, BlockVQ, LatticeQuantizerD4, Quantizer, RateAllocatedECDQ, TrellisQuantizer
-from torch_gibq.layers.checks import check_amount, check_choice, check_count
 from torch_gibq.layers.codebook import MAX_BITS_PER_BLOCK
+from torch_gibq.theory.checks import check_amount, check_choice, check_count
 
 QuantizerName = Literal["ecdq", "d4", "trellis", "block_vq", "vmivq"]
 Objective = Literal["vmi_vq", "vq_vib", "vq_vae"]

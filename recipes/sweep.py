@@ -10,7 +10,7 @@ import torch
 from tqdm.auto import tqdm
 
 from torch_gibq import Moments, fit_codec
-from torch_gibq.layers.checks import check_amount, check_count
+from torch_gibq.theory.checks import check_amount, check_count
 from torch_gibq.theory.readout import lmmse_readout
 
 from .data import RegressionTask

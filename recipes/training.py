@@ -21,7 +21,7 @@ from safetensors.torch import save_file
 
 from torch_gibq import Quantizer, calibrate
 from torch_gibq.integrations.lightning import Calibrate, CCAInit, QuantizerMonitor
-from torch_gibq.layers.checks import check_count
+from torch_gibq.theory.checks import check_count
 
 from .data import RegressionTask
 from .evaluation import Result, evaluate

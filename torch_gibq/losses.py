@@ -9,9 +9,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .coding.range_coder import ENDING_BITS
-from .layers.checks import check_amount, check_choice
 from .layers.precision import without_autocast
 from .layers.ranks import has_peers
+from .theory.checks import check_amount, check_choice
 
 __all__ = [
     "BitBudget",

@@ -88,9 +88,7 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
             "code. Save the data again as arrays."
         ) from error
     except Exception as error:  # The parsers raise nearly any type on a damaged file.
-        raise DataError(
-            f"{path} is cut off, damaged or not {kind} ({error}). Download or write it again."
-        ) from error
+        raise DataError(f"{path} is cut off, damaged or not {kind} ({error}). Download or write it again.") from error
 
 
 def _check_cdf_length(path: Path) -> None:

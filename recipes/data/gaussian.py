@@ -43,8 +43,7 @@ def load_covariances(path: str | PathLike[str]) -> Covariances:
     """
     arrays = read_npz(Path(path).expanduser(), ["cov_x", "cov_y", "cov_xy"])
     cov_x, cov_y, cov_xy = (
-        torch.from_numpy(finite_numbers(array, f"{key} in {path}").astype(np.float64))
-        for key, array in arrays.items()
+        torch.from_numpy(finite_numbers(array, f"{key} in {path}").astype(np.float64)) for key, array in arrays.items()
     )
     n_x, n_y = len(cov_x), len(cov_y)
     if (cov_x.shape, cov_y.shape, cov_xy.shape) != ((n_x, n_x), (n_y, n_y), (n_x, n_y)):
@@ -75,12 +74,9 @@ def sample_gaussian(
     # Child streams: independent of each other's length, and of a model that was built from the same seed.
     train_rng, test_rng = np.random.default_rng(seed).spawn(2)
     description = (
-        f"Gaussian model, {n_x} inputs and {n_y} targets: "
-        f"{num_train:,} training and {num_test:,} test samples"
+        f"Gaussian model, {n_x} inputs and {n_y} targets: {num_train:,} training and {num_test:,} test samples"
     )
-    return RegressionTask(
-        draw(num_train, train_rng), draw(num_test, test_rng), description, covariances=covariances
-    )
+    return RegressionTask(draw(num_train, train_rng), draw(num_test, test_rng), description, covariances=covariances)
 
 
 def _joint_square_root(covariances: Covariances, name: str) -> torch.Tensor:

@@ -40,9 +40,7 @@ def generated_task(views: int, seed: int) -> RegressionTask:
     train_poses, train_actions = generate_poses(_TRAIN_FRAMES, train_rng)
     test_poses, test_actions = generate_poses(_TEST_FRAMES, test_rng)
     source = f"Generated skeletons (not real motion), {describe_views(views)}"
-    return lifting_task(
-        film(train_poses, views, train_actions), film(test_poses, views, test_actions), source
-    )
+    return lifting_task(film(train_poses, views, train_actions), film(test_poses, views, test_actions), source)
 
 
 def generate_poses(count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -90,9 +88,7 @@ def _joint_rotations(actions: np.ndarray, rng: np.random.Generator) -> list[np.n
         rotations[f"{side}hip"] = turn(_PITCH, -hip) @ turn(_ROLL, outward * between(-6, 18))
         rotations[f"{side}knee"] = turn(_PITCH, flexion("knee"))
         rotations[f"{side}shoulder"] = (
-            turn(_PITCH, -shoulder)
-            @ turn(_ROLL, outward * between(0, 50))
-            @ turn(_YAW, outward * between(-60, 30))
+            turn(_PITCH, -shoulder) @ turn(_ROLL, outward * between(0, 50)) @ turn(_YAW, outward * between(-60, 30))
         )
         rotations[f"{side}elbow"] = turn(_PITCH, -flexion("elbow"))
     return [rotations.get(name, np.eye(3)) for name in JOINT_NAMES]

@@ -107,9 +107,7 @@ def human36m_task(
     full_train, full_test = (views * frames for frames in _PAPER_FRAMES)
     if (len(task.train), len(task.test)) == (full_train, full_test):
         return task
-    return replace(
-        task, description=f"{task.description} (the full split has {full_train:,} and {full_test:,})"
-    )
+    return replace(task, description=f"{task.description} (the full split has {full_train:,} and {full_test:,})")
 
 
 def check_frame_counts(view: View, pixels: np.ndarray, points: np.ndarray) -> None:

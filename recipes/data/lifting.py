@@ -57,8 +57,7 @@ def lifting_task(train: Sequence[PosePairs], test: Sequence[PosePairs], source: 
     known = [pairs.actions for pairs in (*train, *test) if pairs.actions is not None]
     names = tuple(sorted({str(name) for actions in known for name in np.unique(actions)}))
     train_pixels, test_pixels = (
-        np.concatenate([pairs.pixels for pairs in split]).reshape(-1, 2 * NUM_JOINTS)
-        for split in (train, test)
+        np.concatenate([pairs.pixels for pairs in split]).reshape(-1, 2 * NUM_JOINTS) for split in (train, test)
     )
     mean = train_pixels.mean(axis=0, dtype=np.float64)
     deviation = train_pixels.std(axis=0, dtype=np.float64)
@@ -80,8 +79,5 @@ def describe_views(views: int) -> str:
 
 
 def _action_indices(split: Sequence[PosePairs], names: Sequence[str]) -> torch.Tensor:
-    indices = [
-        np.broadcast_to(np.searchsorted(names, np.asarray(pairs.actions)), len(pairs.pixels))
-        for pairs in split
-    ]
+    indices = [np.broadcast_to(np.searchsorted(names, np.asarray(pairs.actions)), len(pairs.pixels)) for pairs in split]
     return torch.from_numpy(np.concatenate(indices, dtype=np.int64))

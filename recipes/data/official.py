@@ -16,9 +16,7 @@ from .world import world_task
 _Key = TypeVar("_Key", Take, View)
 
 
-def read_official(
-    folder: Path, files: Sequence[Path], views: int, metadata: Path | None
-) -> RegressionTask | None:
+def read_official(folder: Path, files: Sequence[Path], views: int, metadata: Path | None) -> RegressionTask | None:
     """The task of the CDF or ``MyPoses`` files among ``files``, if there are any."""
     pixel_files = _view_files(files, "D2_Positions")
     point_files = _view_files(files, "D3_Positions_mono")
@@ -126,9 +124,7 @@ def _subject_of(path: Path) -> str:
 
 def _file_of(key: _Key, files: Mapping[_Key, Path], kind: str, folder: Path) -> Path:
     if key not in files:
-        raise DataError(
-            f"{folder} has {len(files)} {kind} files, but none for {key}. Unpack its archive again."
-        )
+        raise DataError(f"{folder} has {len(files)} {kind} files, but none for {key}. Unpack its archive again.")
     return files[key]
 
 

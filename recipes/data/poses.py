@@ -122,9 +122,7 @@ def _list_files(folder: Path) -> list[Path]:
     files: list[Path] = []
     for parent, folders, names in os.walk(folder, followlinks=True):
         too_deep = len(Path(parent).relative_to(folder).parts) >= _SEARCH_DEPTH
-        folders[:] = [
-            name for name in folders if not (too_deep or name in _SKIPPED_FOLDERS or name[0] == ".")
-        ]
+        folders[:] = [name for name in folders if not (too_deep or name in _SKIPPED_FOLDERS or name[0] == ".")]
         files += [Path(parent, name) for name in names if name[0] != "."]
     return sorted(files, key=lambda path: (len(path.parts), path))
 

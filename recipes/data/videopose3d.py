@@ -17,14 +17,10 @@ WORLD_FILE = "data_3d_h36m.npz"
 _GROUND_TRUTH_FILE = "data_2d_h36m_gt.npz"
 
 
-def read_videopose3d(
-    views: int, metadata: Path | None, *, world_file: Path, pixel_file: Path | None
-) -> RegressionTask:
+def read_videopose3d(views: int, metadata: Path | None, *, world_file: Path, pixel_file: Path | None) -> RegressionTask:
     """The task of a 3D file and a 2D file. Without ``pixel_file``, it is sought beside the other."""
     if not world_file.is_file():
-        raise DataError(
-            f"{pixel_file} holds 2D joints only; the 3D poses, {WORLD_FILE}, are needed beside it."
-        )
+        raise DataError(f"{pixel_file} holds 2D joints only; the 3D poses, {WORLD_FILE}, are needed beside it.")
     world = _read_takes(world_file, "positions_3d")
     available = [View(take, camera) for take in world for camera in CAMERA_IDS]
     selected = select_views(available, views, world_file)
@@ -66,9 +62,7 @@ def _pixel_reader(path: Path, world: dict[Take, Any]) -> Callable[[View], np.nda
         cameras = takes.get(view.take, [])
         count = len(cameras) if isinstance(cameras, list | tuple) or np.ndim(cameras) else 0
         if count != len(CAMERA_IDS):
-            raise DataError(
-                f"{path} has {count} views of {view.take}; a list of 4 is needed for each 3D take."
-            )
+            raise DataError(f"{path} has {count} views of {view.take}; a list of 4 is needed for each 3D take.")
         joints = np.asarray(cameras[CAMERA_IDS.index(view.camera)])
         if joints.ndim == 3:  # Detections may run past the 3D take, and carry scores after x and y.
             joints = joints[: len(world[view.take]), :, :2]

@@ -65,9 +65,7 @@ def world_task(
         world, camera = world_of(view.take), cameras[view.take.subject, view.camera]
         points = camera.to_camera_frame(world)
         if (points[..., 2] <= 0).any():
-            raise DataError(
-                f"{view} lies behind its camera ({calibration}); the official cameras are needed."
-            )
+            raise DataError(f"{view} lies behind its camera ({calibration}); the official cameras are needed.")
         projected = camera.project(world)
         if read_pixels is None:
             return projected, points

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from torch_gibq.layers.checks import check_count
+from torch_gibq.theory.checks import check_count
 
 from ..data import load_poses
 from ..network import NetworkSettings

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm.auto import tqdm
 
-from torch_gibq.layers.checks import check_count
 from torch_gibq.layers.codebook import MAX_BITS_PER_BLOCK
+from torch_gibq.theory.checks import check_count
 
 from ..network import NetworkSettings
 from .problems import GaussianProblem, PoseProblem, Problem

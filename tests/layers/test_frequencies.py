@@ -26,3 +26,14 @@ def test_each_coefficient_of_any_size_has_exactly_one_slot(size):
     assert index[is_real].sort().values.tolist() == list(range(2 * size[0] * size[1]))
     assert index[0, 0] == 0
     assert not is_real[1:, 0].any()
+
+
+@pytest.mark.parametrize("length", [3, 10, 31])
+def test_class_tokens_stay_apart_at_any_length(length):
+    tokens = torch.randn(1, 1, 10)
+    assert torch.equal(cosine_transform(tokens, 2)[..., :2], tokens[..., :2])
+    assert torch.equal(resample(tokens, [length], 2)[..., :2], tokens[..., :2])
+    index, is_real = matching_coefficients(torch.arange(10), [10], [length], 2)
+    assert index[is_real].sort().values.tolist() == list(range(length))
+    assert index[0, :3].tolist() == [0, 1, 2]
+    assert not is_real[1:, :3].any()

@@ -54,9 +54,7 @@ def test_the_average_weights_actions_equally():
     prediction[..., 0] += torch.tensor([10.0, 50.0, 10.0, 10.0])[:, None]
     errors = metrics.errors_by_action(prediction, target, torch.tensor([0, 2, 0, 0]), ["Eat", "Sit", "Walk"])
     assert {name: row.mpjpe for name, row in errors.items()} == pytest.approx({"Eat": 10, "Walk": 50})
-    assert (3 * errors["Eat"].nmse + errors["Walk"].nmse) / 4 == pytest.approx(
-        metrics.nmse(prediction, target)
-    )
+    assert (3 * errors["Eat"].nmse + errors["Walk"].nmse) / 4 == pytest.approx(metrics.nmse(prediction, target))
     assert metrics.average_over_actions(errors).mpjpe == pytest.approx(30)
     name, _, *millimetres = metrics.format_action_table(errors).splitlines()[-1].split()
     assert (name, millimetres) == ("Average", ["30.0", "0.0"])

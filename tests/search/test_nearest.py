@@ -63,16 +63,12 @@ def test_lowest_index_wins_ties(search):
 def test_near_ties_below_float32_rounding_are_decided_exactly(search, width):
     codebook = torch.randn(64, width)
     vectors = (codebook[:, None] + codebook) / 2
-    gaps = (
-        (vectors.double()[..., None, :] - codebook).square().sum(dim=-1).topk(2, largest=False).values.diff()
-    )
+    gaps = (vectors.double()[..., None, :] - codebook).square().sum(dim=-1).topk(2, largest=False).values.diff()
     vectors = vectors[gaps[..., 0] > 1e-11]
     assert torch.equal(search(vectors, codebook), brute_force(vectors, codebook))
 
 
-@pytest.mark.parametrize(
-    ("scale", "offset"), [(1, 1e4), (1e-6, 0), (1e6, 0), (1e-22, 0), (1e19, 0), (1e37, 0)]
-)
+@pytest.mark.parametrize(("scale", "offset"), [(1, 1e4), (1e-6, 0), (1e6, 0), (1e-22, 0), (1e19, 0), (1e37, 0)])
 def test_exact_at_any_scale_and_offset(search, scale, offset):
     vectors, codebook = (torch.randn(600, 8) * scale + offset).split([500, 100])
     assert torch.equal(search(vectors, codebook), brute_force(vectors, codebook))

@@ -41,3 +41,23 @@ def test_the_budget_holds_on_new_data_after_few_samples_to_a_channel():
     sender, _ = gibq.split(gibq.insert(model, "1", torch.randn(300, 128), 320, "mse"))
     assert mean_bits(sender(torch.randn(1000, 128))) == pytest.approx(320, rel=0.05)
     assert model[1].gibq_bottleneck.quantizer.bits == 320
+
+
+class PatchNet(nn.Module):
+    """A class token, unlike the patches in mean and size, is all that the head reads."""
+
+    def __init__(self):
+        super().__init__()
+        self.patches, self.cut, self.head = nn.Conv2d(3, 8, 4, 4), nn.LayerNorm(8), nn.Linear(8, 3)
+
+    def forward(self, x):
+        tokens = self.patches(x).flatten(2).mT
+        return self.head(self.cut(torch.cat([tokens.mean(1, keepdim=True) + torch.arange(8), tokens], 1))[:, 0])
+
+
+@pytest.mark.parametrize("size", [(16, 16), (24, 12)])
+def test_a_class_token_gets_the_bits_that_it_needs(size):
+    model, x = PatchNet(), torch.randn(300, 3, *size)
+    expected = model(x)
+    sender, receiver = gibq.split(gibq.insert(model, "cut", torch.randn(500, 3, 16, 16), 24, "mse"))
+    assert (receiver(sender(x)) - expected).square().mean() < 0.01 * expected.var(0).mean()

@@ -19,9 +19,7 @@ def test_noisy_curves_reach_the_exhaustive_optimum(seed, bits, whole_rates):
     rates = 5 * torch.rand(3, 12, dtype=torch.float64)
     rates = rates.floor() if whole_rates else rates
     gains = rates.sqrt() + 0.5 * torch.randn_like(rates)
-    options = [
-        [(0, 0), *zip(*rows, strict=True)] for rows in zip(rates.tolist(), gains.tolist(), strict=True)
-    ]
+    options = [[(0, 0), *zip(*rows, strict=True)] for rows in zip(rates.tolist(), gains.tolist(), strict=True)]
     optimum = max(
         sum(gain for _, gain in points)
         for points in itertools.product(*options)

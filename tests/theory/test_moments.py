@@ -95,9 +95,7 @@ def test_missing_samples_or_targets_are_named(moments_of):
 
 
 def test_known_covariances_are_kept_and_take_no_samples(moments, samples):
-    known = Moments.from_covariances(
-        moments.cov_x.numpy(), moments.cov_y, moments.cov_xy, mean_y=[1, 2, 3, 4]
-    )
+    known = Moments.from_covariances(moments.cov_x.numpy(), moments.cov_y, moments.cov_xy, mean_y=[1, 2, 3, 4])
     assert_close(known.cov_xy, moments.cov_xy)
     assert known.mean_y.tolist() == [1, 2, 3, 4]
     assert not known.mean_x.any()

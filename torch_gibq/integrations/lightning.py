@@ -16,7 +16,6 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..layers.checks import check_choice, check_count
 from ..layers.codebook import CodebookQuantizer
 from ..layers.projection import OBJECTIVES
 from ..layers.quantizer import Quantizer
@@ -24,6 +23,7 @@ from ..surgery.batches import Batches, Call, calls, repeatable
 from ..surgery.calibration import calibrate, cca_init
 from ..surgery.models import find_module
 from ..surgery.recording import Record, record
+from ..theory.checks import check_choice, check_count
 
 __all__ = ["CCAInit", "Calibrate", "QuantizerMonitor", "Rebudget"]
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import NotFittedError
-from .checks import check_choice
+from ..theory.checks import check_choice
 from .ranks import from_first_rank
 from .summary import Data, Summary, summarize
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..search.kmeans import kmeans
 from ..search.nearest import nearest_code
+from ..theory.checks import check_choice, check_count, check_indices, check_shape
 from ..theory.partition import feature_order, partition_blocks
-from .checks import check_choice, check_count, check_indices, check_shape
 from .codebook import CodebookQuantizer, mean_square
 from .quantizer import Request, straight_through
 from .summary import Summary

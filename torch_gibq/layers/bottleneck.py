@@ -7,10 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ..theory.checks import check_choice, check_count, check_shape
+from ..theory.checks import check_choice, check_count, check_indices, check_shape
 from .base import Layer
 from .catalogue import FIXED_RATE, QUANTIZERS
-from .checks import check_indices
 from .ecdq import RateAllocatedECDQ
 from .frequencies import cosine_transform, matching_coefficients, resample
 from .precision import precise_linear, without_autocast
@@ -26,18 +25,19 @@ class Bottleneck(Layer):
         h <- (h + mean) <- synthesis <- [inverse DCT] <- slots * inverse_gain
 
     The DCT runs over the positions of a feature map, whose fitted size is ``grid``; each chosen pair of channel
-    and frequency, a *slot*, is one feature of the quantizer. Vectors and tokens have an empty ``grid``: the
-    slots are the channels, and positions share them.
+    and frequency, a *slot*, is one feature of the quantizer. The patches of an image form a map of one dimension,
+    after ``lead`` class tokens. Vectors and other tokens have an empty ``grid``: the slots are the channels, and
+    positions share them.
     """
 
-    _settings: ClassVar[tuple[str, ...]] = ("channels", "grid", "dim", "kind")
+    _settings: ClassVar[tuple[str, ...]] = ("channels", "grid", "lead", "dim", "kind")
 
     slots: Tensor
     quantizer: Quantizer
 
     def __init__(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> None:
         super().__init__(-1, device, dtype)
-        self.channels, self.kind = 1, "ecdq"
+        self.channels, self.lead, self.kind = 1, 0, "ecdq"
         self.grid: list[int] = []
         real: dict[str, Any] = {"device": device, "dtype": torch.float32}
         self.mean = nn.Parameter(torch.zeros(0, 0, **real))  # (channels, positions of the grid)
@@ -68,7 +68,7 @@ class Bottleneck(Layer):
             self._check_map_size(size)
             positions, mask = (1,), None
             if list(size) != self.grid:
-                is_real = matching_coefficients(self.slots, self.grid, size)[1]
+                is_real = self._matching(size)[1]
                 positions, mask = (len(is_real),), is_real.expand(len(packets), -1, -1)
         return self._synthesize(self.quantizer.decompress(packets, positions, mask, dtype=torch.float32), size)
 
@@ -76,11 +76,14 @@ class Bottleneck(Layer):
         return tuple(h.movedim(self.dim, -1).shape[1:-1])
 
     def _check_map_size(self, size: tuple[int, ...]) -> None:
-        if len(size) != len(self.grid) or not 0 < self.channels * math.prod(size) <= MAX_ELEMENTS:
+        if len(size) != len(self.grid) or not self.lead < math.prod(size) <= MAX_ELEMENTS // self.channels:
             raise self._error(f"expected maps like {self.grid}, of up to {MAX_ELEMENTS} values, but got size {size}.")
 
     def _mean_map(self, size: tuple[int, ...]) -> Tensor:
-        return resample(self.mean.float().view(1, self.channels, *self.grid), size)
+        return resample(self.mean.float().view(1, self.channels, *self.grid), size, self.lead)
+
+    def _matching(self, size: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        return matching_coefficients(self.slots, self.grid, size, self.lead)
 
     def _analyze(self, h: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return the quantizer's input, with the features last, and its mask."""
@@ -94,10 +97,10 @@ class Bottleneck(Layer):
         self._check_map_size(size)
         with without_autocast(h):
             centred = (h.movedim(self.dim, 1).float() - self._mean_map(size)).flatten(2)
-            spectrum = cosine_transform(_mix_channels(self.analysis, centred).unflatten(2, size)).flatten(1)
+            spectrum = cosine_transform(_mix_channels(self.analysis, centred).unflatten(2, size), self.lead).flatten(1)
         if list(size) == self.grid:
             return spectrum.index_select(1, self.slots)[:, None] * self.gain.float(), None
-        index, is_real = matching_coefficients(self.slots, self.grid, size)
+        index, is_real = self._matching(size)
         return spectrum[:, index] * self.gain.float(), is_real.expand(h.shape[0], -1, -1)
 
     def _synthesize(self, values: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -105,13 +108,13 @@ class Bottleneck(Layer):
         if not self.grid:
             return precise_linear(values, self.synthesis, self.mean[:, 0], -1).movedim(-1, self.dim).contiguous()
 
-        index = self.slots if list(size) == self.grid else matching_coefficients(self.slots, self.grid, size)[0]
+        index = self.slots if list(size) == self.grid else self._matching(size)[0]
         values, rank = values.flatten(1), self.synthesis.shape[1]
         # Adding, because the padding of ``index`` points at a real coefficient, with a value of zero.
         spectrum = values.new_zeros(values.shape[0], rank * math.prod(size))
         spectrum = spectrum.scatter_add(1, index.flatten().expand_as(values), values)
         with without_autocast(values):
-            maps = cosine_transform(spectrum.unflatten(1, (rank, *size)), inverse=True).flatten(2)
+            maps = cosine_transform(spectrum.unflatten(1, (rank, *size)), self.lead, inverse=True).flatten(2)
             maps = _mix_channels(self.synthesis, maps).unflatten(2, size) + self._mean_map(size)
         return maps.movedim(1, self.dim).contiguous()
 
@@ -136,6 +139,7 @@ class Bottleneck(Layer):
             raise ValueError(f"the layout is damaged: grid={self.grid!r}, dim={self.dim}.")
         for side in self.grid:
             check_count("grid", side)
+        check_count("lead", self.lead, 0, self.grid[0] - 1 if len(self.grid) == 1 else 0)
 
     def _check_state(self) -> None:
         if not self.fitted:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..coding import fixed_length
-from .checks import check_count
+from ..theory.checks import check_count
 from .quantizer import Quantized, Quantizer, Request, straight_through
 
 MAX_BITS_PER_BLOCK = 16

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..theory.checks import check_amount, check_choice
 from ..theory.moments import Moments
 from ..theory.readout import least_squares_readout, lmmse_readout
 from .catalogue import build_quantizer
-from .checks import check_amount, check_choice
 from .precision import precise_linear
 from .projection import OBJECTIVES, GIBProjection
 from .quantizer import Counter, Quantizer

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..theory.checks import check_amount, check_choice
 from . import budget
-from .checks import check_amount, check_choice
 from .entropy_coded import EntropyCodedQuantizer
 from .steps import nominal_resolutions
 from .summary import Relevance, Summary

@@ -13,9 +13,9 @@ from ..coding.range_coder import CodingModel, ContextMachine
 from ..coding.tables import are_valid_tables, code_lengths
 from ..coding.tokens import MAGNITUDE_BITS
 from ..theory.allocation import RULES
+from ..theory.checks import check_amount, check_choice, check_count, check_indices, check_shape
 from . import budget
 from .centroids import NUM_CENTROIDS, centroid_offsets
-from .checks import check_amount, check_choice, check_count, check_indices, check_shape
 from .quantizer import Quantized, Quantizer, Request, straight_through
 from .steps import Curves, measure_curves, real_resolutions
 from .summary import Data, Relevance, Summary

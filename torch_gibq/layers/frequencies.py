@@ -1,4 +1,8 @@
-"""The cosine transform over the positions of a feature map, for maps of any size."""
+"""The cosine transform over the positions of a feature map, for maps of any size.
+
+A map of one dimension may start with ``lead`` positions that are no part of it, such as a class token. Each stays
+as it is, and counts as a frequency of its own.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,8 +13,10 @@ from torch import Tensor
 _LONGEST_MATRIX_SIDE = 256  # Up to here a product is quicker than the FFT, and every exporter knows it.
 
 
-def cosine_transform(maps: Tensor, *, inverse: bool = False) -> Tensor:
+def cosine_transform(maps: Tensor, lead: int = 0, *, inverse: bool = False) -> Tensor:
     """The orthonormal DCT-II, or its inverse, over the positions of (samples, channels, *positions)."""
+    if lead:
+        return torch.cat([maps[..., :lead], cosine_transform(maps[..., lead:], inverse=inverse)], -1)
     for axis in range(2, maps.dim()):
         transform = _by_matrix if maps.shape[axis] <= _LONGEST_MATRIX_SIDE else _by_fourier
         maps = transform(maps.movedim(axis, -1), inverse).movedim(-1, axis)
@@ -39,16 +45,20 @@ def _norms(frequencies: Tensor) -> Tensor:
     return ((1 + frequencies.clamp(max=1)) / frequencies.shape[0]).sqrt()
 
 
-def resample(maps: Tensor, size: Sequence[int]) -> Tensor:
+def resample(maps: Tensor, size: Sequence[int], lead: int = 0) -> Tensor:
     """Resize (samples, channels, *positions) by cutting or padding their spectrum."""
     if tuple(maps.shape[2:]) == tuple(size):
         return maps
+    if lead:
+        return torch.cat([maps[..., :lead], resample(maps[..., lead:], [size[0] - lead])], -1)
     padding = [side for old, new in zip(maps.shape[:1:-1], size[::-1], strict=True) for side in (0, new - old)]
     spectrum = torch.nn.functional.pad(cosine_transform(maps), padding)
     return cosine_transform(spectrum, inverse=True) * math.sqrt(math.prod(size) / math.prod(maps.shape[2:]))
 
 
-def matching_coefficients(slots: Tensor, grid: Sequence[int], size: Sequence[int]) -> tuple[Tensor, Tensor]:
+def matching_coefficients(
+    slots: Tensor, grid: Sequence[int], size: Sequence[int], lead: int = 0
+) -> tuple[Tensor, Tensor]:
     """Find the coefficients of a map of ``size`` whose frequencies are nearest to slots fitted on ``grid``.
 
     A larger map has several coefficients for a slot, and a smaller one may have none.
@@ -63,17 +73,19 @@ def matching_coefficients(slots: Tensor, grid: Sequence[int], size: Sequence[int
     index, is_real = (slots // stride)[None], torch.ones_like(slots, dtype=torch.bool)[None]
     for fitted, actual in zip(grid, size, strict=True):
         stride //= fitted
-        found = torch.tensor(_nearest_frequencies(fitted, actual), device=slots.device)[:, slots // stride % fitted]
+        table = torch.tensor(_nearest_frequencies(fitted - lead, actual - lead, lead), device=slots.device)
+        found = table[:, slots // stride % fitted]
         index = (index[:, None] * actual + found.clamp(min=0)).flatten(0, 1)
         is_real = (is_real[:, None] & (found >= 0)).flatten(0, 1)
     return index, is_real
 
 
-def _nearest_frequencies(fitted: int, actual: int) -> list[list[int]]:
-    """A table (repeats, fitted) of the actual frequencies nearest to each fitted one, padded with -1."""
-    members: list[list[int]] = [[] for _ in range(fitted)]
+def _nearest_frequencies(fitted: int, actual: int, lead: int) -> list[list[int]]:
+    """A table (repeats, lead + fitted) of the actual frequencies nearest to each fitted one, padded with -1."""
+    members: list[list[int]] = [[place] if place < lead else [] for place in range(lead + fitted)]
     for frequency in range(actual):
         nearest = (2 * frequency * fitted + actual) // (2 * actual)
-        members[min(max(nearest, int(frequency > 0)), fitted - 1)].append(frequency)  # The mean keeps its own slot.
+        nearest = min(max(nearest, int(frequency > 0)), fitted - 1)  # The mean keeps its own slot.
+        members[lead + nearest].append(lead + frequency)
     repeats = max([len(group) for group in members])
     return [[group[repeat] if repeat < len(group) else -1 for group in members] for repeat in range(repeats)]

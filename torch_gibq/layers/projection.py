@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ..theory.cca import cca, critical_betas, gib_powers, prediction_axes
+from ..theory.checks import check_amount, check_choice, check_count, check_shape
 from ..theory.moments import Moments
 from .base import Layer
-from .checks import check_amount, check_choice, check_count, check_shape
 from .precision import precise_linear
 from .summary import Summary
 

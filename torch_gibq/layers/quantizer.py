@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..coding import checksum as crc
 from ..errors import PacketError
+from ..theory.checks import check_choice, check_count
 from .base import Layer, LayerT
-from .checks import check_choice, check_count
 from .summary import Data
 
 MAX_ELEMENTS = 1 << 26

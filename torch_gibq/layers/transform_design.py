@@ -36,6 +36,7 @@ class CutStatistics:
     frequency_weight: Tensor
     """How much more each frequency of the ``grid`` matters than the mean one."""
     grid: list[int]
+    lead: int
     dim: int
 
 
@@ -83,7 +84,7 @@ def _design(bottleneck: Bottleneck, statistics: CutStatistics, bits: float, kind
     def coefficients(rows: Tensor) -> Tensor:
         centred = rows.view(len(rows), channels, positions) - mean
         mixed = (centred.mT @ analysis.float().T).mT
-        return cosine_transform(mixed.reshape(len(rows), -1, *grid)).flatten(1) * gain
+        return cosine_transform(mixed.reshape(len(rows), -1, *grid), statistics.lead).flatten(1) * gain
 
     variance = channel_variance
     if grid:
@@ -112,6 +113,7 @@ def _design(bottleneck: Bottleneck, statistics: CutStatistics, bits: float, kind
         "inverse_gain": _shrinkage(quantizer.eval(), features) / slot_gain,
         "channels": channels,
         "grid": grid,
+        "lead": statistics.lead,
         "dim": statistics.dim,
         "kind": kind,
     }

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..search.kmeans import kmeans
 from ..search.nearest import nearest_code
-from .checks import check_amount, check_choice, check_shape
+from ..theory.checks import check_amount, check_choice, check_shape
 from .codebook import CodebookQuantizer, mean_square
 from .quantizer import Request, straight_through
 from .revival import is_dead, revive

@@ -84,15 +84,11 @@ def kmeans(vectors: Tensor, num_codes: int, *, iterations: int = 16, seed: int =
 
 def _check_arguments(vectors: Tensor, num_codes: int, iterations: int) -> None:
     if vectors.ndim != 2 or vectors.shape[1] == 0:
-        raise ValueError(
-            f"vectors must have shape [count, width] with width >= 1, got {list(vectors.shape)}."
-        )
+        raise ValueError(f"vectors must have shape [count, width] with width >= 1, got {list(vectors.shape)}.")
     if num_codes < 1 or iterations < 1:
         raise ValueError(f"num_codes and iterations must be at least 1, got {num_codes} and {iterations}.")
     if len(vectors) < num_codes:
-        raise ValueError(
-            f"Cannot fit {num_codes} codes to {len(vectors)} vectors; use fewer codes or more data."
-        )
+        raise ValueError(f"Cannot fit {num_codes} codes to {len(vectors)} vectors; use fewer codes or more data.")
 
 
 def _measure_cells(points: np.ndarray, codes: np.ndarray) -> _Cells:

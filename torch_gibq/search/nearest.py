@@ -51,18 +51,14 @@ def _check_arguments(vectors: Tensor, codebook: Tensor) -> None:
     if torch.jit.is_tracing():  # Sizes are tensors there, and comparing them warns.
         return
     if codebook.ndim != 2 or codebook.numel() == 0:
-        raise ValueError(
-            f"codebook must have shape [num_codes, width], both at least 1, got {list(codebook.shape)}."
-        )
+        raise ValueError(f"codebook must have shape [num_codes, width], both at least 1, got {list(codebook.shape)}.")
     if vectors.ndim == 0 or vectors.shape[-1] != codebook.shape[1]:
         raise ValueError(
             f"vectors must have shape [..., {codebook.shape[1]}] to match a codebook of shape "
             f"{list(codebook.shape)}, got {list(vectors.shape)}; move the features to the last dimension."
         )
     if vectors.device != codebook.device:
-        raise ValueError(
-            f"vectors are on {vectors.device} and the codebook is on {codebook.device}; move one of them."
-        )
+        raise ValueError(f"vectors are on {vectors.device} and the codebook is on {codebook.device}; move one of them.")
 
 
 def _search_compiled(rows: Tensor, codebook: Tensor) -> Tensor:

@@ -88,9 +88,7 @@ def _unpack(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any)
     ]
 
 
-def _emit_least_scores(
-    lanes: _Lanes, tile: ir.Value, panel: ir.Value, width: ir.Value, first: int
-) -> list[Any]:
+def _emit_least_scores(lanes: _Lanes, tile: ir.Value, panel: ir.Value, width: ir.Value, first: int) -> list[Any]:
     """Emit one pass over the features; return each register's least score for codes ``first`` onward."""
     builder = lanes.builder
     codes = range(first, first + CODES_PER_PASS)
@@ -147,9 +145,7 @@ def _fill_tile(typing_context: Any, rows: Any, first: Any, origin: Any, tile: An
 
 
 @intrinsic
-def _screen(
-    typing_context: Any, tile: Any, panels: Any, scores: Any, groups: Any, start: Any, stop: Any
-) -> Any:
+def _screen(typing_context: Any, tile: Any, panels: Any, scores: Any, groups: Any, start: Any, stop: Any) -> Any:
     """Score ``tile`` against ``panels[start:stop]``.
 
     Updates, for each lane, the best score ``scores[0]``, its group ``groups`` and the best score of any
@@ -175,8 +171,7 @@ def _screen(
         with cgutils.for_range(builder, stop, start=start) as group:
             panel = lanes.row(panels.data, builder.mul(group.index, height), GROUP)
             passes = [
-                _emit_least_scores(lanes, tile.data, panel, width, first)
-                for first in range(0, GROUP, CODES_PER_PASS)
+                _emit_least_scores(lanes, tile.data, panel, width, first) for first in range(0, GROUP, CODES_PER_PASS)
             ]
             this_group = lanes.broadcast(builder.trunc(group.index, ir.IntType(32)))
             for register, minima in enumerate(zip(*passes, strict=True)):
@@ -221,9 +216,7 @@ def _distances(typing_context: Any, rows: Any, row: Any, codes: Any, group: Any)
 
 
 @kernel()
-def _pack(
-    rows: np.ndarray, codebook: np.ndarray, origin: np.ndarray, panels: np.ndarray, codes: np.ndarray
-) -> None:
+def _pack(rows: np.ndarray, codebook: np.ndarray, origin: np.ndarray, panels: np.ndarray, codes: np.ndarray) -> None:
     count, width = rows.shape
     samples = min(count, ORIGIN_SAMPLES)
     for sample in range(samples):
@@ -282,9 +275,7 @@ def _search(
 
         for start in range(0, len(panels), block):
             for tile in range(used):
-                _screen(
-                    tiles[tile], panels, scores[tile], groups[tile], start, min(start + block, len(panels))
-                )
+                _screen(tiles[tile], panels, scores[tile], groups[tile], start, min(start + block, len(panels)))
 
         for tile in range(used):
             base = first + tile * lanes

@@ -197,7 +197,7 @@ def _quantizer_inputs(model: nn.Module, data: Batches, batches: int) -> Iterator
     def stop(layer: InsertedBottleneck, args: tuple[Tensor, Tensor | None]) -> None:
         h, mask = args
         if layer.grid:
-            h = resample(h.movedim(layer.dim, 1).float(), layer.grid).movedim(1, layer.dim)
+            h = resample(h.movedim(layer.dim, 1).float(), layer.grid, layer.lead).movedim(1, layer.dim)
         raise StopForward(layer, layer._analyze(h, mask))
 
     for call in islice(calls(data), max(batches, 100)):

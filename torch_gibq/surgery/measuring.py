@@ -66,13 +66,13 @@ class _Tally:
         weight = size.cpu().double().square()
         self.metric = self.metric + weight * ((rows / size).T @ (rows / size)).cpu().double()
         if self.layout.grid:
-            spectrum = cosine_transform(gradient.movedim(self.layout.dim, 1) / size)
+            spectrum = cosine_transform(gradient.movedim(self.layout.dim, 1) / size, self.layout.lead)
             self.frequency_power += weight * spectrum.square().sum((0, 1)).cpu().double()
 
     def _at_grid(self, values: Tensor) -> Tensor:
         """Maps of other sizes than the first are resampled to it."""
-        values, dim = values.detach().float(), self.layout.dim
-        return resample(values.movedim(dim, 1), self.layout.grid).movedim(1, dim) if self.layout.grid else values
+        values, dim, grid = values.detach().float(), self.layout.dim, self.layout.grid
+        return resample(values.movedim(dim, 1), grid, self.layout.lead).movedim(1, dim) if grid else values
 
     def _rows(self, values: Tensor, mask: Tensor | None) -> Tensor:
         values = values.movedim(self.layout.dim, -1)
@@ -127,7 +127,7 @@ def measure(
     metric, power = sum(metrics[1:], metrics[0]), torch.stack(powers).sum(0)
     weight = (power / power.mean()).nan_to_num(1.0).clamp(min=1e-12)
     metric = metric / metric.diagonal().mean().clamp(min=1e-300)
-    statistics = CutStatistics(merge_shards(list(shards)), metric, weight, layout.grid, layout.dim)
+    statistics = CutStatistics(merge_shards(list(shards)), metric, weight, layout.grid, layout.lead, layout.dim)
     return Calibration(site, task, statistics, 8 * sum(header_bytes) / samples, trials.calls())
 
 

@@ -18,6 +18,7 @@ MAX_CHANNELS = 1 << 13
 """The covariance and the metric of this many channels take 1 GB."""
 _MOST_SIDE_VALUES = 16
 _TRACED_SAMPLES = 2
+_MOST_CLASS_TOKENS = 5  # One, and four registers.
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,8 @@ class Layout:
     dim: int
     grid: list[int]
     """The size of a feature map; empty for vectors and tokens."""
+    lead: int = 0
+    """How many class tokens come before the patches of an image."""
 
 
 def survey(model: nn.Module, after: str, example: Call, dim: int | None) -> tuple[Site, Layout]:
@@ -93,9 +96,18 @@ def survey(model: nn.Module, after: str, example: Call, dim: int | None) -> tupl
     masks = [known.name for known in inputs if known.role == "flags" and positions and known.shape == positions]
     mask = next((name for name in masks if "attention" in name or "padding" in name), masks[0] if masks else None)
     real_flag = mask is None or _real_flag(mask, whole[mask])
-    is_map = mask is None and (len(positions) > 1 or (len(positions) == 1 and dim % 3 == 1))
     signature = Signature(positional, inputs, constants, can_resize)
-    return Site(after, signature, mask, real_flag), Layout(dim, positions if is_map else [])
+    return Site(after, signature, mask, real_flag), Layout(dim, []) if mask else _layout(dim, positions, inputs)
+
+
+def _layout(dim: int, positions: list[int], inputs: list[Input]) -> Layout:
+    """Tokens count as a map if they were made from images, since neighbouring patches are alike."""
+    if len(positions) != 1 or dim % 3 == 1:
+        return Layout(dim, positions)
+    if not any("float" in known.dtype and len(known.shape) > 2 for known in inputs):
+        return Layout(dim, [])
+    beyond_square = positions[0] - math.isqrt(positions[0]) ** 2
+    return Layout(dim, positions, beyond_square if beyond_square <= _MOST_CLASS_TOKENS else 1)
 
 
 def find_cut(flow: Dataflow, after: str, samples: int) -> ModuleCall:

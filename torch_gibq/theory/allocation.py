@@ -94,9 +94,7 @@ def allocate_bits(
     def information(size: int) -> float:
         rates = allocate(size, "nominal")
         sent = rates > 0
-        return (
-            channel_information((LOG_4 * rates[sent].clamp_max(64)).exp(), values[:size][sent]).sum().item()
-        )
+        return channel_information((LOG_4 * rates[sent].clamp_max(64)).exp(), values[:size][sent]).sum().item()
 
     if latent_size is None or latent_size == "search":
         size = len(values)
@@ -111,9 +109,7 @@ def allocate_bits(
     return torch.zeros_like(values).index_copy(0, order[:size], allocate(size, accounting))
 
 
-def rule_gain(
-    rule: str, sdr: Tensor, eigenvalues: Tensor, variances: Tensor, beta: float | None = None
-) -> Tensor:
+def rule_gain(rule: str, sdr: Tensor, eigenvalues: Tensor, variances: Tensor, beta: float | None = None) -> Tensor:
     """Return what sending each feature gains over not sending it, under a linear readout.
 
     Args:

@@ -78,3 +78,8 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 def check_shape(name: str, tensor: Tensor, *shape: int) -> None:
     if tensor.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, but has {tuple(tensor.shape)}.")
+
+
+def check_indices(name: str, indices: Tensor, limit: int, *, distinct: bool = False) -> None:
+    if ((indices < 0) | (indices >= limit)).any() or (distinct and len(indices.unique()) < indices.numel()):
+        raise ValueError(f"{name} must hold {'distinct ' * distinct}indices below {limit}.")

@@ -41,9 +41,7 @@ def _at(table: np.ndarray, choice: np.ndarray) -> np.ndarray:
     return table[np.arange(len(table)), choice]
 
 
-def _choose_by_price(
-    rates: np.ndarray, gains: np.ndarray, bits: float, rich: np.ndarray
-) -> tuple[np.ndarray, float]:
+def _choose_by_price(rates: np.ndarray, gains: np.ndarray, bits: float, rich: np.ndarray) -> tuple[np.ndarray, float]:
     """Return a choice within the budget that maximises `gain - price * rate`, and that price.
 
     `poor` fits the budget and `rich` does not. The price that values them equally either finds a choice
@@ -70,9 +68,7 @@ def _choose_by_price(
     return poor, price
 
 
-def _spend_remainder(
-    rates: np.ndarray, gains: np.ndarray, bits: float, choice: np.ndarray, price: float
-) -> np.ndarray:
+def _spend_remainder(rates: np.ndarray, gains: np.ndarray, bits: float, choice: np.ndarray, price: float) -> np.ndarray:
     """Improve on `choice` by changing the features whose slopes are nearest the price."""
     spare = bits - _at(rates, choice).sum()
     if spare <= 0:

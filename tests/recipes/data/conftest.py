@@ -35,9 +35,7 @@ def write_cdf(path, poses, *, compression=0):
     path.parent.mkdir(parents=True, exist_ok=True)
     values = poses.reshape(1, len(poses), -1).astype(np.float32)
     spec = {"Variable": "Pose", "Data_Type": 21, "Num_Elements": 1, "Rec_Vary": True, "Compress": 0}
-    with cdfwrite.CDF(
-        path, cdf_spec={"Majority": "row_major", "Compressed": compression}, delete=True
-    ) as file:
+    with cdfwrite.CDF(path, cdf_spec={"Majority": "row_major", "Compressed": compression}, delete=True) as file:
         file.write_var({**spec, "Dim_Sizes": list(values.shape[1:])}, var_data=values)
 
 
@@ -139,8 +137,7 @@ class Miniature:
             take = name.replace("TakingPhoto", "Photo").replace("WalkingDog", "WalkDog")
             world.setdefault(f"S{subject}", {})[take] = (poses / 1000).astype(np.float32)
             pixels.setdefault(f"S{subject}", {})[take] = [
-                edit(self.pixels(subject, name, camera)[:, KEPT_JOINTS]).astype(np.float32)
-                for camera in range(4)
+                edit(self.pixels(subject, name, camera)[:, KEPT_JOINTS]).astype(np.float32) for camera in range(4)
             ]
         np.savez_compressed(folder / "data_3d_h36m.npz", positions_3d=world)
         path = folder / f"data_2d_h36m_{name_2d}.npz"
@@ -160,9 +157,7 @@ class Miniature:
                     names += [f"S{subject}/{video}/{video}_{frame + 1:06d}.jpg" for frame in frames]
                     rows.append(np.dstack([pixels, points / 1000, np.ones(pixels.shape[:2])])[::stride])
             table = np.concatenate(rows)[:, KEPT_JOINTS]
-            np.savez(
-                folder / f"h36m_{split}.npz", imgname=names, part=table[..., [0, 1, 5]], S=table[..., 2:]
-            )
+            np.savez(folder / f"h36m_{split}.npz", imgname=names, part=table[..., [0, 1, 5]], S=table[..., 2:])
 
 
 @pytest.fixture(scope="session")

@@ -23,9 +23,7 @@ def test_pickled_arrays_of_every_numpy_version_are_read(tmp_path, protocol, modu
     assert loaded["left"] == [4]
 
 
-@pytest.mark.parametrize(
-    ("value", "name"), [(Fraction(1, 2), "fractions.Fraction"), (np.load, "numpy.*load")]
-)
+@pytest.mark.parametrize(("value", "name"), [(Fraction(1, 2), "fractions.Fraction"), (np.load, "numpy.*load")])
 def test_other_pickled_objects_are_refused_by_name(tmp_path, value, name):
     np.savez(tmp_path / "a.npz", value={"S1": value})
     with pytest.raises(DataError, match=f"holds a pickled {name}"):

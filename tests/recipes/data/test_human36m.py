@@ -146,18 +146,14 @@ def test_metadata_saved_on_windows_gives_the_same_cameras(miniature, tmp_path, e
     miniature.check(load_poses(tmp_path))
 
 
-@pytest.mark.parametrize(
-    "name", ["data_3d_h36m.npz", "data_2d_h36m_gt.npz", "h36m_train.npz", "h36m_test.npz"]
-)
+@pytest.mark.parametrize("name", ["data_3d_h36m.npz", "data_2d_h36m_gt.npz", "h36m_train.npz", "h36m_test.npz"])
 def test_either_file_of_a_pair_finds_the_other(miniature, tmp_path, name):
     miniature.write_videopose3d(tmp_path)
     miniature.write_mmpose(tmp_path)
     miniature.check(load_poses(tmp_path / name))
 
 
-@pytest.mark.parametrize(
-    ("layout", "name"), [("videopose3d", "data_3d_h36m.npz"), ("mmpose", "h36m_train.npz")]
-)
+@pytest.mark.parametrize(("layout", "name"), [("videopose3d", "data_3d_h36m.npz"), ("mmpose", "h36m_train.npz")])
 def test_half_a_pair_names_the_other_half(miniature, tmp_path, layout, name):
     write_layout(layout, miniature, tmp_path)
     (tmp_path / name).unlink()
