@@ -16,8 +16,14 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# GAUSSIAN, POSES and IMAGES name the data of docs/benchmarks.md. Without them, generated data stand in.
 bench: $(VENV)/has-bench
-	$(BIN)/python benchmarks/run.py $(BENCH)
+	$(BIN)/python -m benchmarks.search
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.footprint
+	$(BIN)/python -m benchmarks.rates $(if $(GAUSSIAN),--gaussian "$(GAUSSIAN)") $(if $(POSES),--poses "$(POSES)")
+	$(BIN)/python -m benchmarks.pose_cut $(if $(POSES),--poses "$(POSES)")
+	$(if $(IMAGES),$(BIN)/python -m benchmarks.resnet_cut "$(IMAGES)",@echo "Set IMAGES to measure ResNet-18's accuracy.")
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

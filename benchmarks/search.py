@@ -1,14 +1,4 @@
-"""`nearest_code` against faiss, and its growth in time and memory: ``python -m benchmarks.search``."""
-
-import multiprocessing
-import os
-import resource
-import sys
-import tempfile
-import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+"""`nearest_code` against faiss, and its growth in time: ``python -m benchmarks.search``."""
 
 import faiss
 import torch
@@ -43,36 +33,10 @@ def race_faiss(shape: Shape) -> dict[str, float]:
     return median_seconds({"ours": lambda: nearest_code(vectors, codebook), "faiss": lambda: index.search(queries, 1)})
 
 
-def in_new_process(function: Callable[..., float], *arguments: Any) -> float:
-    # Forked from a small server: a spawned child would inherit this process's peak memory.
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def working_megabytes(shape: Shape) -> float:
-    """Return how far one search raises the peak resident memory, beyond the indices that it returns."""
-    nearest_code(*gaussian_problem((1024, *shape[1:])))
-    vectors, codebook = gaussian_problem(shape)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    indices = nearest_code(vectors, codebook)
-    growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return max(0, growth * (1 if sys.platform == "darwin" else 1024) - indices.nbytes) / 1e6
-
-
-def first_call_seconds(cache_folder: str) -> float:
-    os.environ["NUMBA_CACHE_DIR"] = cache_folder
-    problem = gaussian_problem((8, 8, 8))
-    start = time.perf_counter()
-    nearest_code(*problem)
-    return time.perf_counter() - start
-
-
 def growth_row(shape: Shape) -> tuple[object, ...]:
-    larger = (10 * shape[0], *shape[1:])
-    small, large = gaussian_problem(shape), gaussian_problem(larger)
+    small, large = gaussian_problem(shape), gaussian_problem((10 * shape[0], *shape[1:]))
     seconds = median_seconds({"1x": lambda: nearest_code(*small), "10x": lambda: nearest_code(*large)})
-    megabytes = (f"{in_new_process(working_megabytes, each):.1f}" for each in (shape, larger))
-    return shape, f"{seconds['10x'] / seconds['1x']:.1f}x", *megabytes
+    return shape, f"{seconds['10x'] / seconds['1x']:.1f}x"
 
 
 def main() -> None:
@@ -85,16 +49,7 @@ def main() -> None:
         ("Small batches", SMALL_BATCHES),
     ):
         print_ratios(title, "faiss", {str(shape): race_faiss(shape) for shape in shapes})
-    print_table(
-        "Ten times the vectors",
-        ("Case", "Time", "Working memory (MB)", "At ten times (MB)"),
-        map(growth_row, MAIN_SHAPES),
-    )
-    huge = (1_000_000, 8, 4096)
-    print(f"\nWorking memory for {huge}: {in_new_process(working_megabytes, huge):.1f} MB.")
-    with tempfile.TemporaryDirectory() as folder:
-        cold, cached = (in_new_process(first_call_seconds, folder) for _ in range(2))
-    print(f"First call: {cold:.1f} s to compile, {cached:.1f} s in later processes.")
+    print_table("Ten times the vectors", ("Case", "Time"), map(growth_row, MAIN_SHAPES))
 
 
 if __name__ == "__main__":

@@ -60,10 +60,13 @@ def test_a_real_budget_reaches_the_best_dithered_allocation(reference_task, budg
     assert measured == pytest.approx(error, rel=0.01)
 
 
-@pytest.mark.parametrize(("budget", "most_cost"), [(50, 1.4), (100, 1.25), (200, 1.15), (250, 1.15)])
-def test_a_codec_from_samples_meets_its_budget_near_the_bound(reference_task, budget, most_cost):
+@pytest.mark.parametrize(
+    ("quantizer", "budget", "most_cost"),
+    [("ecdq", 50, 1.4), ("ecdq", 100, 1.25), ("ecdq", 200, 1.15), ("ecdq", 250, 1.15), ("trellis", 100, 1.13)],
+)
+def test_a_codec_from_samples_meets_its_budget_near_the_bound(reference_task, quantizer, budget, most_cost):
     train, test, covariances = reference_task.train, reference_task.test, reference_task.covariances
-    codec = gibq.fit_codec(train.x, train.y, budget)
+    codec = gibq.fit_codec(train.x, train.y, budget, quantizer=quantizer)
     # The part of y that x cannot predict is known exactly; sampling it would swamp the cost at high rates.
     best = torch.linalg.solve(covariances.cov_x, covariances.cov_xy)
     packets = codec.compress(test.x)

@@ -20,6 +20,7 @@ from .summary import Data, Summary, summarize
 
 _SAMPLE_ROWS = 1 << 15
 _CODEBOOK_SAMPLE_ROWS = 1 << 17
+_TRELLIS_STATES = 128
 
 
 class TaskCodec(nn.Module):
@@ -135,7 +136,7 @@ def fit_codec(
         dim: Where the features lie.
         distributed: As for a layer's ``fit``.
         options: For the quantizer's constructor, such as ``rule`` or ``checksum``. Dither costs bits, so here
-            it is off unless ``dither=True``.
+            it is off unless ``dither=True``. A trellis gets 128 ``states``.
 
     Example:
         >>> x = torch.randn(4000, 16)
@@ -152,13 +153,9 @@ def fit_codec(
     inputs, targets = summary.moments.cov_xy.shape
     latent = min(inputs, targets) if latent_features is None else latent_features
     projection = GIBProjection(inputs, latent, objective=objective, dim=dim)
-    options = {
-        "rule": objective,
-        "rows": len(summary.rows),
-        "positions": summary.positions,
-        "dim": dim,
-        **options,
-    }
+    options = {"rule": objective, "rows": len(summary.rows), "positions": summary.positions, "dim": dim, **options}
+    if quantizer == "trellis":
+        options.setdefault("states", _TRELLIS_STATES)
     codec = TaskCodec(projection, build_quantizer(quantizer, latent, bits, **options), targets)
     device = x.device if isinstance(x, Tensor) else None
     return codec._fit_summary(summary, distributed).to(device).eval()
