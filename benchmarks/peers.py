@@ -11,6 +11,7 @@ from compressai.entropy_models import EntropyBottleneck
 from torch import Tensor, nn
 from vector_quantize_pytorch import FSQ, VectorQuantize
 
+from torch_gibq.layers.quantizer import straight_through
 from torch_gibq.losses import BitBudget
 from torch_gibq.theory.information import reverse_waterfill
 
@@ -185,8 +186,10 @@ class LearnedBottleneck(nn.Module):
         return [*self.encoder.parameters(), *self.decoder.parameters()]
 
     def _bits(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        values, likelihoods = self.bottleneck(latent)
-        return values, -likelihoods.log2().flatten(1).sum(1)
+        """Values and bits as rounding gives them. Noise lends the gradient; at low rates it overstates the bits."""
+        values, likelihoods = self.bottleneck(latent, training=False)
+        rounded, noisy = (-each.log2().flatten(1).sum(1) for each in (likelihoods, self.bottleneck(latent)[1]))
+        return straight_through(values.detach(), latent), straight_through(rounded.detach(), noisy)
 
     @torch.no_grad()
     def compress(self, x: Tensor) -> list[bytes]:
