@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..theory.checks import check_amount, check_choice
 from ..theory.moments import Moments
 from ..theory.readout import least_squares_readout, lmmse_readout
+from .block_vq import BlockVQ
 from .catalogue import build_quantizer
 from .precision import precise_linear
 from .projection import OBJECTIVES, GIBProjection
@@ -102,6 +103,9 @@ class TaskCodec(nn.Module):
         weight = self.projection.weight.double()
         features = precise_linear(summary.rows, self.projection.weight, self.projection.bias, -1)
         projected = Moments.from_covariances(weight @ moments.cov_x @ weight.T, moments.cov_y, weight @ moments.cov_xy)
+        if self.projection.objective == "mse" and isinstance(self.quantizer, BlockVQ):
+            projected = Moments(diagonal=True)  # With a target it would aim for information, not for least error.
+            projected.update(features.double())
         self.quantizer._fit_summary(Summary(projected, features, summary.positions))
 
         # Regressing the best linear estimate of y, rather than y, keeps the target's noise out of the readout.

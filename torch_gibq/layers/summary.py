@@ -40,7 +40,7 @@ class Summary:
     known_relevance: Relevance | None = None
 
     @classmethod
-    def of_rows(cls, rows: Tensor, positions: float, relevance: Relevance) -> "Summary":
+    def of_rows(cls, rows: Tensor, positions: float, relevance: Relevance | None) -> "Summary":
         """Summarise features that were computed from another summary's sample."""
         moments = Moments(diagonal=True)
         for piece in rows.split(max(1, (1 << 20) // rows.shape[1])):

@@ -98,7 +98,8 @@ def _design(bottleneck: Bottleneck, statistics: CutStatistics, bits: float, kind
     unit = float(variance[slots].mean().rsqrt())  # Features of about unit size suit training and half precision.
     features = torch.cat([coefficients(piece)[:, slots] for piece in pieces]) * unit
     worth = variance[slots] * unit**2
-    quantizer._fit_summary(Summary.of_rows(features, rows_to_a_packet, Relevance(torch.full_like(worth, 0.5), worth)))
+    relevance = None if kind in FIXED_RATE else Relevance(torch.full_like(worth, 0.5), worth)
+    quantizer._fit_summary(Summary.of_rows(features, rows_to_a_packet, relevance))
 
     # Only the channels that some slot uses are kept; without a grid, slot ``i`` is channel ``i``.
     kept, channel = (slots // positions).unique(return_inverse=True) if grid else (slots, torch.arange(len(slots)))
