@@ -29,7 +29,7 @@ class _Cells(NamedTuple):
     farthest: np.ndarray  # Index of the member farthest from the code.
 
 
-def kmeans(vectors: Tensor, num_codes: int, *, iterations: int = 16, seed: int = 0) -> Tensor:
+def kmeans(vectors: Tensor, num_codes: int, *, iterations: int | None = None, seed: int = 0) -> Tensor:
     """Return a codebook that locally minimises the mean squared distance to the nearest code.
 
     The codebook grows from one code by splitting the cells with the most error, and over-relaxed Lloyd
@@ -40,7 +40,8 @@ def kmeans(vectors: Tensor, num_codes: int, *, iterations: int = 16, seed: int =
     Args:
         vectors: Shape ``[count, width]``, read as float32.
         num_codes: How many codes to fit.
-        iterations: Lloyd steps on the full-sized codebook.
+        iterations: Lloyd steps on the full-sized codebook. By default 16, or 32 where there are so many vectors
+            to a code that further steps do not just fit their noise.
         seed: Chooses the subsamples. Not negative.
 
     Returns:
@@ -50,6 +51,8 @@ def kmeans(vectors: Tensor, num_codes: int, *, iterations: int = 16, seed: int =
         ValueError: If there are fewer distinct vectors than codes, a value is not finite, or an argument
             is out of range.
     """
+    if iterations is None:
+        iterations = 32 if len(vectors) >= _REFINING_POINTS * num_codes else 16
     _check_arguments(vectors, num_codes, iterations)
     everything = vectors.detach().float().contiguous().numpy(force=True)
     if not np.isfinite(everything).all():
