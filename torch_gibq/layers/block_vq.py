@@ -9,7 +9,7 @@ from ..search.kmeans import kmeans
 from ..search.nearest import nearest_code
 from ..theory.checks import check_choice, check_count, check_indices, check_shape
 from ..theory.partition import feature_order, partition_blocks
-from .codebook import CodebookQuantizer, mean_square
+from .codebook import CodebookQuantizer, squared_error
 from .quantizer import Request, straight_through
 from .summary import Summary
 
@@ -116,7 +116,8 @@ class BlockVQ(CodebookQuantizer):
         return torch.nn.functional.embedding(indices, self.codebook.float().flatten(0, 1)) + self.mean.float()
 
     def _loss(self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
-        relative_error = mean_square((blocks - codes) * self.variance.float().rsqrt(), used)
+        scale = self.variance.float().rsqrt()
+        relative_error = squared_error(blocks * scale, codes * scale, used)
         return straight_through(codes, blocks), _COMMITMENT * relative_error
 
     def _shared_state(self) -> list[Tensor]:

@@ -121,8 +121,9 @@ class CodebookQuantizer(Quantizer):
             )
 
 
-def mean_square(difference: Tensor, used: Tensor | None) -> Tensor:
-    """The mean of ``difference ** 2`` over the blocks that are used; zero if there are none."""
-    if used is None:
-        return difference.square().sum() / max(1, difference.numel())
-    return (difference * used[..., None]).square().sum() / (used.sum() * difference.shape[-1]).clamp(min=1)
+def squared_error(values: Tensor, target: Tensor, used: Tensor | None) -> Tensor:
+    """The mean over the blocks that are used, or zero if there are none. No gradient reaches ``target``."""
+    if used is None:  # Fused, as temporaries of this size cost more than the search.
+        return torch.nn.functional.mse_loss(values, target.detach(), reduction="sum") / max(1, values.numel())
+    difference = (values - target.detach()) * used[..., None]
+    return difference.square().sum() / (used.sum() * values.shape[-1]).clamp(min=1)

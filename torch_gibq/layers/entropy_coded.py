@@ -170,6 +170,10 @@ class EntropyCodedQuantizer(Quantizer):
         symbols, states = (part.to(self.mean.device) for part in decoded)
         return self._scatter(self._values(symbols, states, dither), self.mean)
 
+    @property
+    def _sent_mean(self) -> Tensor:
+        return self.mean.index_select(0, self.sent).float()
+
     def _select(self, rows: Tensor) -> Tensor:
         return rows.gather(-1, self.sent.expand(*rows.shape[:-1], -1))
 
@@ -185,7 +189,7 @@ class EntropyCodedQuantizer(Quantizer):
         return None if wanted is None else self._widen(wanted.expand(-1, -1, self.active_features))
 
     def _scale(self, chosen: Tensor, request: Request) -> Tensor:
-        scaled, wanted = (chosen - self.mean[self.sent].float()) / self.step.float(), self._wanted(request)
+        scaled, wanted = (chosen - self._sent_mean) / self.step.float(), self._wanted(request)
         return scaled if wanted is None else torch.where(wanted, scaled, 0.0)
 
     def _dither(self, request: Request, *, fresh: bool = False) -> Tensor | None:
@@ -208,7 +212,7 @@ class EntropyCodedQuantizer(Quantizer):
             points = points + centroid_offsets(points, self.table_index, self.centroids.float())
         else:
             points = points - self._spread_dither(dither)
-        return points * self.step.float() + self.mean[self.sent].float()
+        return points * self.step.float() + self._sent_mean
 
     @property
     def _state_stride(self) -> int:
@@ -271,7 +275,7 @@ class EntropyCodedQuantizer(Quantizer):
         if not ((self.step.float() > 0) & (self.spread.float() > 0)).all():
             raise ValueError("'step' and 'spread' must be positive.")
         # No packet can hold a point beyond 4 * MAX_STEPS, so whatever decodes is then finite.
-        reach = 8 * MAX_STEPS * self.step.float() + self.mean[self.sent].float().abs()
+        reach = 8 * MAX_STEPS * self.step.float() + self._sent_mean.abs()
         if not reach.isfinite().all() or (self.centroids.abs() > MAX_STEPS).any():
             raise ValueError("the grid is too large for float32. Scale the features down.")
 

@@ -4,11 +4,14 @@ A map of one dimension may start with ``lead`` positions that are no part of it,
 as it is, and counts as a frequency of its own.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+from ..compiled import runs_compiled
 
 _LONGEST_MATRIX_SIDE = 256  # Up to here a product is quicker than the FFT, and every exporter knows it.
 
@@ -17,18 +20,32 @@ def cosine_transform(maps: Tensor, lead: int = 0, *, inverse: bool = False) -> T
     """The orthonormal DCT-II, or its inverse, over the positions of (samples, channels, *positions)."""
     if lead:
         return torch.cat([maps[..., :lead], cosine_transform(maps[..., lead:], inverse=inverse)], -1)
+    if runs_compiled(maps) and math.prod(maps.shape[2:]) <= _LONGEST_MATRIX_SIDE:
+        basis = _joint_basis(tuple(maps.shape[2:]), maps.dtype)
+        return (maps.reshape(-1, len(basis)) @ (basis if inverse else basis.T)).view(maps.shape)
     for axis in range(2, maps.dim()):
         transform = _by_matrix if maps.shape[axis] <= _LONGEST_MATRIX_SIDE else _by_fourier
         maps = transform(maps.movedim(axis, -1), inverse).movedim(-1, axis)
     return maps
 
 
-def _by_matrix(rows: Tensor, inverse: bool) -> Tensor:
-    size = rows.shape[-1]
-    index = torch.arange(size, device=rows.device)
+@functools.lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _joint_basis(size: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """One matrix for all axes of a small map, where building a basis would take longer than applying it."""
+    bases = (_basis(side, torch.device("cpu"), dtype) for side in size)
+    return functools.reduce(torch.kron, bases, torch.ones(1, 1, device="cpu", dtype=dtype))
+
+
+def _basis(size: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    index = torch.arange(size, device=device)
     # Reducing the phase in integers keeps the cosine's argument small, and so accurate.
-    phase = (index[:, None] * (2 * index + 1) % (4 * size)).to(rows.dtype)
-    basis = (phase * (math.pi / (2 * size))).cos() * _norms(index.to(rows.dtype))[:, None]
+    phase = (index[:, None] * (2 * index + 1) % (4 * size)).to(dtype)
+    return (phase * (math.pi / (2 * size))).cos() * _norms(index.to(dtype))[:, None]
+
+
+def _by_matrix(rows: Tensor, inverse: bool) -> Tensor:
+    basis = _basis(rows.shape[-1], rows.device, rows.dtype)
     return rows @ (basis if inverse else basis.T)
 
 

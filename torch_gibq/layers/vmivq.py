@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..search.kmeans import kmeans
 from ..search.nearest import nearest_code
 from ..theory.checks import check_amount, check_choice, check_shape
-from .codebook import CodebookQuantizer, mean_square
+from .codebook import CodebookQuantizer, squared_error
 from .quantizer import Request, straight_through
 from .revival import is_dead, revive
 from .summary import Summary
@@ -112,11 +112,11 @@ class VMIVQ(CodebookQuantizer):
         return self.codebook.float().index_select(0, indices.flatten()).view(*indices.shape, self.token_size)
 
     def _loss(self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
-        loss = mean_square(blocks.detach() - codes, used) + self.commitment * mean_square(blocks - codes.detach(), used)
+        loss = squared_error(codes, blocks, used) + self.commitment * squared_error(blocks, codes, used)
         anchor = self._anchor()
         if self.training and anchor.requires_grad and not (torch.compiler.is_compiling() or anchor.is_meta):
             anchor.register_hook(functools.partial(self._revive, blocks.detach(), indices, used))
-        return straight_through(codes.detach(), blocks) + anchor, loss + anchor
+        return straight_through(codes.detach(), blocks).add_(anchor), loss + anchor
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
         values = super()._round(rows, request)

@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 from .models import copy_model
 
 _REMEMBERED_SHAPES = 256
+_STAND_IN = "_is_gibq_stand_in"
 
 
 def hollow_copy(model: nn.Module, kept: set[int]) -> tuple[nn.Module, list[tuple[nn.Module, str]]]:
@@ -53,13 +54,14 @@ class ShapesOnly:
         self.results: dict[Any, tuple[list[Any], Any]] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        inputs = tuple(map(_outline, tree_leaves((args, kwargs))))
+        given = tree_leaves((args, kwargs))
+        inputs = tuple(map(_outline, given))
         key = (inputs, *(_autocast_dtype(x.device.type) for x in inputs if isinstance(x, _Shape)))
         known = self.results.get(key)
         if known is not None:
-            leaves = [
-                torch.zeros(x.size, dtype=x.dtype, device=x.device) if isinstance(x, _Shape) else x for x in known[0]
-            ]
+            # Filling a large map takes time, so a stand-in that came in is handed on where it fits.
+            spare = {shape: x for shape, x in zip(inputs, given, strict=True) if hasattr(x, _STAND_IN)}
+            leaves = [(spare.pop(x) if x in spare else _stand_in(x)) if isinstance(x, _Shape) else x for x in known[0]]
             return tree_unflatten(leaves, known[1])
 
         output = (self.own_forward or type(self.layer).forward.__get__(self.layer))(*args, **kwargs)
@@ -72,6 +74,12 @@ class ShapesOnly:
 
 
 _PLAIN = bool | int | float | str | None
+
+
+def _stand_in(shape: _Shape) -> Tensor:
+    zeros = torch.zeros(shape.size, dtype=shape.dtype, device=shape.device)
+    setattr(zeros, _STAND_IN, True)
+    return zeros
 
 
 def _autocast_dtype(device: str) -> torch.dtype | None:
