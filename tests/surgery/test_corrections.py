@@ -1,4 +1,4 @@
-"""The two corrections that insert draws from its calibration data."""
+"""Where the plain transform would fail: small samples, thresholds after the cut, and class tokens."""
 
 import copy
 

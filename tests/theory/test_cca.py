@@ -12,7 +12,6 @@ from torch_gibq.theory.cca import (
     gib_powers,
     metric_transform,
     prediction_axes,
-    principal_axes,
 )
 
 SCALES = torch.tensor([1e-6, 1e6, 1, 1e-6, 1e6, 1], dtype=torch.float64)
@@ -31,7 +30,7 @@ def covariance(samples):
     return samples.T.cov(correction=0)
 
 
-@pytest.mark.parametrize("find_axes", [cca, prediction_axes, principal_axes])
+@pytest.mark.parametrize("find_axes", [cca, prediction_axes])
 @pytest.mark.parametrize("case", AWKWARD)
 def test_features_are_white_and_have_fixed_signs(samples, moments_of, find_axes, case):
     x, y = AWKWARD[case](*samples)
@@ -42,7 +41,7 @@ def test_features_are_white_and_have_fixed_signs(samples, moments_of, find_axes,
     assert torch.equal(directions.amax(1), directions.abs().amax(1))
 
 
-@pytest.mark.parametrize("find_axes", [cca, prediction_axes, principal_axes])
+@pytest.mark.parametrize("find_axes", [cca, prediction_axes])
 def test_a_constant_input_has_no_axes(samples, moments_of, find_axes):
     assert find_axes(moments_of(torch.ones(2000, 3), samples[1])).directions.shape == (0, 3)
 
@@ -85,13 +84,6 @@ def test_prediction_axes_are_the_components_of_the_regression(samples, moments):
     axes = prediction_axes(moments)
     assert_close(axes.values, deviations.square() / len(x))
     assert_close((x @ axes.directions.T).abs(), scores.abs() * len(x) ** 0.5)
-
-
-def test_principal_axes_are_the_eigenvectors(moments):
-    values, vectors = torch.linalg.eigh(moments.cov_x)
-    axes = principal_axes(moments)
-    assert_close(axes.values, values.flip(0))
-    assert_close(axes.directions.abs(), (vectors / values.sqrt()).T.flip(0).abs())
 
 
 def test_a_feature_wakes_at_its_critical_beta():

@@ -52,14 +52,6 @@ def prediction_axes(moments: Moments) -> Axes:
     return _axes_by_variance(rotation[correlations > _MIN_CORRELATION] @ white_x, moments.cov_xy)
 
 
-def principal_axes(moments: Moments) -> Axes:
-    """Return the principal components of `x`; the values are their variances, descending.
-
-    `cov_x @ directions.T` maps the features back to `x`, also when `cov_x` is singular.
-    """
-    return _axes_by_variance(whitener(moments.cov_x), moments.cov_x)
-
-
 def critical_betas(eigenvalues: ArrayLike) -> Tensor:
     """Return `1 / (1 - l)`, the beta above which the bottleneck uses each direction."""
     return 1 / (1 - as_eigenvalues(eigenvalues))
