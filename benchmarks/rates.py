@@ -112,7 +112,7 @@ def main() -> None:
     poses, moments = load_poses(arguments.poses), gibq.Moments()
     moments.update(poses.test.x, poses.test.y)
     compare(poses, arguments.codecs, POSE_BUDGETS, moments, right)
-    right.set_title("2D to 3D poses (the bound is for Gaussian data of equal covariance)", fontsize="medium")
+    right.set_title("Poses, with the bound for Gaussian data")
 
     left.legend(fontsize="small")
     arguments.picture.parent.mkdir(parents=True, exist_ok=True)
