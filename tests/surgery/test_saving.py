@@ -103,13 +103,26 @@ def mutate_json(value, rng):
 
 
 def mutate(tensors, rng):
-    key = rng.choice([key for key in tensors if "gibq" in key and (rng.random() < 0.3 or key.endswith("header"))])
+    names = sorted(tensors)  # safetensors returns them in an order that varies between processes.
+    key = rng.choice([key for key in names if "gibq" in key and (rng.random() < 0.3 or key.endswith("header"))])
     tensor = tensors[key]
     if key.endswith("header"):
         text = json.dumps(mutate_json(json.loads(bytes(tensor.tolist())), rng))
         tensors[key] = torch.tensor(list(text.encode()), dtype=torch.uint8)
     else:
         tensors[key] = rng.choice([tensor.flatten()[1:].clone(), tensor.half(), tensor * 1000, -tensor, tensor / 0])
+
+
+def test_a_file_with_an_unfitted_quantizer_is_refused(saved):
+    def unfit(tensors):
+        key = next(key for key in tensors if key.endswith("quantizer.header"))
+        tensors[key] = torch.tensor(
+            list(bytes(tensors[key].tolist()).replace(b'"fitted": true', b'"fitted": 0'))
+        ).byte()
+
+    rewrite(saved, unfit)
+    with pytest.raises(ValueError, match="not fitted"):
+        gibq.load(ConvNet(), saved)
 
 
 def test_fuzzed_files_work_or_raise_value_error(saved):

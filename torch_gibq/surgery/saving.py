@@ -60,6 +60,8 @@ def load(model: ModelT, path: str | os.PathLike[str]) -> ModelT:
         if ours:
             bottleneck = InsertedBottleneck()
             bottleneck.load_state_dict(ours)
+            if not bottleneck.quantizer.fitted:
+                raise ValueError("its quantizer is marked as not fitted, so the file is damaged.")
             attach(root, bottleneck)
         with torch.no_grad():
             root.load_state_dict(tensors)
