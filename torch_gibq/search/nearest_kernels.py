@@ -24,7 +24,7 @@ from torch_gibq.compiled import kernel, run_in_threads
 GROUP = 8
 # 3 registers of vectors against 4 codes take 12 sums and 4 operands: all 16 registers of AVX2. AVX-512 has twice
 # as many, twice as wide. numba keeps a cache for each kind of CPU.
-_HAS_AVX512 = "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features())
+_HAS_AVX512 = "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features())  # type: ignore[attr-defined]
 REGISTER_BYTES, CODES_PER_PASS = (64, 8) if _HAS_AVX512 else (32, 4)
 TILE_REGISTERS = 3
 # Several tiles visit one block of codes while it is in the L2 cache.
