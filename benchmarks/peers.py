@@ -11,7 +11,7 @@ from compressai.entropy_models import EntropyBottleneck
 from torch import Tensor, nn
 from vector_quantize_pytorch import FSQ, VectorQuantize
 
-from torch_gibq.layers.quantizer import straight_through
+from torch_gibq.functional.gradients import straight_through
 from torch_gibq.losses import BitBudget
 from torch_gibq.theory.information import reverse_waterfill
 

@@ -17,14 +17,14 @@ from vector_quantize_pytorch import VectorQuantize
 
 from benchmarks.timing import print_table
 from torch_gibq import Quantized, fit_codec, nearest_code
+from torch_gibq.functional.request import Request
 from torch_gibq.layers.codebook import CodebookQuantizer
-from torch_gibq.layers.quantizer import Request
 from torch_gibq.recipes.data import RegressionTask, load_poses
-from torch_gibq.recipes.evaluation import Result, evaluate
 from torch_gibq.recipes.flags import read_config
 from torch_gibq.recipes.metrics import pose_errors
-from torch_gibq.recipes.network import NetworkSettings
-from torch_gibq.recipes.training import train_and_evaluate
+from torch_gibq.recipes.regression.evaluation import Result, evaluate
+from torch_gibq.recipes.regression.network import NetworkSettings
+from torch_gibq.recipes.regression.training import train_and_evaluate
 
 CONFIG = read_config("pose_vmivq", "pose")
 BITS, SETTINGS = CONFIG["bits"], NetworkSettings(**CONFIG["network"])
@@ -52,7 +52,7 @@ class Peer(CodebookQuantizer):
     def __init__(self, **options: Any) -> None:
         features, blocks = SETTINGS.layout(BITS)
         super().__init__(features, blocks, BITS // blocks, False, -1, None, None)
-        self.fitted = True
+        self._finish_init(fitted=True)
         self.layer = VectorQuantize(
             features // blocks,
             self.num_codes,
@@ -67,6 +67,9 @@ class Peer(CodebookQuantizer):
 
     def fit(self, *data: Any, **options: Any) -> "Peer":
         return self  # It fits itself, in its first training step.
+
+    def _prepare(self) -> None:
+        """The peer keeps its own state."""
 
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
         values, indices, loss = self.layer(self._group(rows)[:, 0])

@@ -14,13 +14,13 @@ from typing import NoReturn
 from torch_gibq import __version__
 
 COMMANDS = {
-    "demo": "Train a small network, give one layer a bit budget, and run it from packets.",
-    "image": "Bytes against accuracy for an image classifier that is split at a layer.",
-    "synthetic": "Bits against task error on the paper's Gaussian model, beside the bound.",
-    "pose": "Bits against error in lifting 2D poses to 3D, on Human3.6M or other motion capture.",
-    "paper": "Every experiment of Binucci and Banelli's paper, as pictures and numbers.",
+    "demo": ("images.demo", "Train a small network, give one layer a bit budget, and run it from packets."),
+    "image": ("images.image", "Bytes against accuracy for an image classifier that is split at a layer."),
+    "synthetic": ("regression.synthetic", "Bits against task error on the paper's Gaussian model, beside the bound."),
+    "pose": ("regression.pose", "Bits against error in lifting 2D poses to 3D, on Human3.6M or other motion capture."),
+    "paper": ("paper", "Every experiment of Binucci and Banelli's paper, as pictures and numbers."),
 }
-"""The name of each subcommand, which is also that of its module, and its line in ``gibq --help``."""
+"""For each subcommand, its module and its line in ``gibq --help``."""
 
 _EXTRA_MODULES = ("jsonargparse", "yaml", "lightning", "matplotlib", "torchvision", "PIL", "cdflib", "h5py")
 
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = _parser().parse_args(arguments[:1] or ["--help"]).command
         from .flags import parse_flags
 
-        run = importlib.import_module(f".{command}", __package__).run
+        run = importlib.import_module(f".{COMMANDS[command][0]}", __package__).run
         run(**parse_flags(command, run, arguments[1:]))
     except ModuleNotFoundError as error:
         missing = (error.name or "").partition(".")[0]
@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gibq {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
+    for name, (_, summary) in COMMANDS.items():
         commands.add_parser(name, help=summary)
     return parser
 

@@ -177,7 +177,7 @@ def compressai_loop(rank):
 
     model, (x, _) = Model(), shard(rank, 150)
     wrapped = gibq.calibrate(DistributedDataParallel(model), x)
-    optimizer, first_steps = torch.optim.Adam(model.parameters(), 0.1), model.entropy_bottleneck.quantizer.step
+    optimizer, first_steps = torch.optim.Adam(model.parameters(), 0.1), model.entropy_bottleneck.quantizer.step_size
     for _ in range(3):
         optimizer.zero_grad()
         y_hat, likelihoods = wrapped(x)
@@ -280,10 +280,14 @@ def test_insert_gives_all_ranks_one_bottleneck_for_the_union_of_the_shards(resul
     assert_equal(first, second)
     x, _ = data()
     model = gibq.insert(trained_network(), "1", x, 20, "mse")
-    torch.testing.assert_close(first["inserted"]["1.gibq_bottleneck.mean"], model[1].gibq_bottleneck.mean.detach())
+    torch.testing.assert_close(
+        first["inserted"]["1.gibq_bottleneck.transforms.0.mean"], model[1].gibq_bottleneck.transforms[0].mean.detach()
+    )
     model.load_state_dict(first["inserted"])
     assert 8 * sum(map(len, gibq.split(model)[0](x))) / ROWS == pytest.approx(20, rel=0.05)
-    assert not torch.equal(*(first[stage]["1.gibq_bottleneck.synthesis"] for stage in ("inserted", "trained")))
+    assert not torch.equal(
+        *(first[stage]["1.gibq_bottleneck.transforms.0.synthesis"] for stage in ("inserted", "trained"))
+    )
 
 
 def test_linear_fits_on_shards_match_those_on_all_data(results):
@@ -325,7 +329,7 @@ def test_the_budget_weighs_ranks_by_their_samples(results):
 def test_the_compressai_loop_refits_alike_on_all_ranks(results):
     first, second = results("compressai")
     assert_equal(first, second)
-    assert not torch.equal(first["first steps"], first["entropy_bottleneck.quantizer.step"])
+    assert not torch.equal(first["first steps"], first["entropy_bottleneck.quantizer.step_size"])
 
 
 if __name__ == "__main__":

@@ -1,29 +1,78 @@
-"""Imports point one way."""
+"""The rules of docs/architecture.md."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[1] / "torch_gibq"
-TOP_DOWN = ["integrations", "surgery", "losses", "layers", "coding", "search", "theory", "compiled", "errors"]
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "torch_gibq"
+TOP_DOWN = "integrations surgery training losses layers formats fitting functional coding search theory errors".split()  # noqa: SIM905
+MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.glob("**/*.py")}
+TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in MODULES.items() if path.stem != "__init__"}
+WITHOUT_TORCH = ["coding.range_coder", "coding.frame", "coding.fixed_length", "search.trellis_kernels"]
 
 
-def imported_parts(path):
-    folder = path.relative_to(PACKAGE.parent).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def imports(module):
+    """Every dotted name that a module imports, also inside its functions."""
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.Import):
-            names = [alias.name.split(".") for alias in node.names]
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = [*folder[: len(folder) + 1 - node.level]] if node.level else []
-            names = [[*base, *filter(None, (node.module or "").split(".")), alias.name] for alias in node.names]
-        else:
-            continue
-        yield from (name[1] for name in names if name[0] == "torch_gibq" and len(name) > 1)
+            base = ".".join(filter(None, [*module.split(".")[: -node.level or 0], node.module]))
+            yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
 
 
-@pytest.mark.parametrize("part", TOP_DOWN)
-def test_a_part_imports_only_from_those_below_it(part):
-    files = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
-    assert files
-    assert {name for path in files for name in imported_parts(path)} <= set(TOP_DOWN[TOP_DOWN.index(part) :])
+GRAPH = {module: set(imports(module)) & TREES.keys() for module in TREES}
+
+
+def reach(module):
+    return {module}.union(*map(reach, GRAPH[module]))
+
+
+def test_imports_point_down_the_list_of_parts():
+    def height(module):
+        part = module.split(".")[1]
+        return TOP_DOWN.index("errors" if part.startswith("_") else part)
+
+    assert not [(module, other) for module in GRAPH for other in GRAPH[module] if height(other) < height(module)]
+
+
+def test_no_import_leads_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(GRAPH)
+
+
+@pytest.mark.parametrize("module", WITHOUT_TORCH)
+def test_the_core_of_the_coder_needs_no_torch(module):
+    assert not [each for each in reach(f"torch_gibq.{module}") if "torch" in set(imports(each))]
+
+
+def private_names(tree):
+    """The private attributes and methods that the classes of a module define."""
+    for node in (inner for outer in ast.walk(tree) if isinstance(outer, ast.ClassDef) for inner in ast.walk(outer)):
+        if isinstance(node, ast.FunctionDef):
+            yield node.name
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self":
+            yield node.attr
+
+
+def test_no_object_reads_the_private_attributes_of_another_class():
+    torchs = {"_apply", "_buffers", "_load_from_state_dict"}
+    ours = {name for tree in TREES.values() for name in private_names(tree) if name[0] == "_" and name[1] != "_"}
+    trespasses = [
+        (module, ast.unparse(node))
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and node.attr in ours - torchs - set(private_names(tree))
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+    ]
+    assert not trespasses
+
+
+def test_the_layers_folder_holds_only_modules():
+    for name, tree in TREES.items():
+        if name.startswith("torch_gibq.layers."):
+            public = [node for node in tree.body if isinstance(node, ast.ClassDef) and not node.name.startswith("_")]
+            assert len([node for node in public if "NamedTuple" not in map(ast.unparse, node.bases)]) == 1, name

@@ -1,9 +1,10 @@
 """Task-oriented quantization for PyTorch: spend a bit budget on what the task needs, in real bytes."""
 
 from . import losses
-from .errors import NotFittedError, PacketError
+from .errors import FitWarning, NotFittedError, PacketError
+from .formats.moved_modules import answer_to_old_names
 from .layers.block_vq import BlockVQ
-from .layers.codec import TaskCodec, fit_codec
+from .layers.codec import TaskCodec
 from .layers.d4 import LatticeQuantizerD4
 from .layers.ecdq import RateAllocatedECDQ
 from .layers.projection import GIBProjection
@@ -12,21 +13,25 @@ from .layers.trellis import TrellisQuantizer
 from .layers.vmivq import VMIVQ
 from .search.lattice import nearest_d4
 from .search.nearest import nearest_code
-from .surgery.calibration import calibrate, cca_init
 from .surgery.finetuning import finetune
-from .surgery.insertion import insert, remove
-from .surgery.recording import record
+from .surgery.inserting.insertion import insert, remove
 from .surgery.saving import load, save
-from .surgery.splitting import split
+from .surgery.splitting.split import split
 from .surgery.sweeping import sweep
 from .theory.allocation import allocate_bits
 from .theory.moments import Moments
+from .training.calibration import calibrate, cca_init
+from .training.linear import fit_codec
+from .training.recording import record
+
+answer_to_old_names()
 
 __version__ = "0.1.0"
 
 __all__ = [
     "VMIVQ",
     "BlockVQ",
+    "FitWarning",
     "GIBProjection",
     "LatticeQuantizerD4",
     "Moments",

@@ -8,10 +8,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from ._checks import check_amount, check_choice
+from ._precision import without_autocast
+from ._ranks import has_peers
 from .coding.range_coder import ENDING_BITS
-from .layers.precision import without_autocast
-from .layers.ranks import has_peers
-from .theory.checks import check_amount, check_choice
 
 __all__ = [
     "BitBudget",

@@ -1,7 +1,7 @@
 """Data sets for the recipes."""
 
 from .gaussian import gaussian_model, load_covariances, sample_gaussian
-from .poses import load_poses
+from .poses.loading import load_poses
 from .task import Covariances, DataError, RegressionTask, Split
 
 __all__ = [

@@ -3,10 +3,10 @@
 import torch
 
 from torch_gibq import GIBProjection, RateAllocatedECDQ, TaskCodec, allocate_bits
+from torch_gibq.recipes.regression.evaluation import evaluate
 from torch_gibq.theory.cca import critical_betas
 from torch_gibq.theory.information import ACCOUNTINGS, dithered_rate, task_distortion_bound
 
-from ..evaluation import evaluate
 from .problems import GaussianProblem
 from .store import Row
 from .study import Study, grid

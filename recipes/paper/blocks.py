@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_gibq import BlockVQ, GIBProjection, TaskCodec
+from torch_gibq.recipes.metrics import mpjpe, nmse
+from torch_gibq.recipes.regression.evaluation import Result, evaluate
+from torch_gibq.recipes.regression.network import NetworkSettings
 from torch_gibq.theory.partition import PERMUTATIONS
 from torch_gibq.theory.readout import least_squares_readout
 
-from ..evaluation import Result, evaluate
-from ..metrics import mpjpe, nmse
-from ..network import NetworkSettings
 from .problems import PoseProblem, Problem
 from .store import Row
 from .study import Study, grid
@@ -98,7 +98,10 @@ def _train(
     problem: Problem, folder: Path, latent_size: int, bits_per_block: int | None, network: Row, trainer: Row
 ) -> Row:
     """Train one network, or continue from its checkpoint in ``folder``, which is removed at the end."""
-    from ..training import CHECKPOINT, train_and_evaluate  # Lightning takes seconds to import.
+    from torch_gibq.recipes.regression.training import (  # Lightning takes seconds to import.
+        CHECKPOINT,
+        train_and_evaluate,
+    )
 
     blocks = _BLOCKS_BY_LATENT_SIZE[latent_size]
     settings = dataclasses.replace(NetworkSettings(**network), latent_features=latent_size, num_blocks=blocks)

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from torch_gibq.theory.checks import check_count
+from torch_gibq._checks import check_count
+from torch_gibq._files import write_atomically
+from torch_gibq.recipes.data import load_poses
+from torch_gibq.recipes.regression.network import NetworkSettings
 
-from ..data import load_poses
-from ..network import NetworkSettings
 from . import allocation, blocks, noise, pictures
 from .problems import PoseProblem
-from .store import Row, Store, write_atomically, write_json
+from .store import Row, Store, write_json
 from .study import Settings, Study
 
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_gibq import GIBProjection, LatticeQuantizerD4, Moments, RateAllocatedECDQ, TaskCodec, allocate_bits
+from torch_gibq.recipes.metrics import nmse
 from torch_gibq.theory.cca import gib_powers
 from torch_gibq.theory.information import task_distortion_bound, task_rate_bound
 from torch_gibq.theory.partition import normalized_second_moment
 from torch_gibq.theory.readout import predicted_nmse
 
-from ..metrics import nmse
 from .allocation import INPUTS, TARGETS
 from .problems import GaussianProblem
 from .store import Row

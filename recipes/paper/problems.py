@@ -7,9 +7,9 @@ from functools import cached_property
 from torch import Tensor
 
 from torch_gibq import Moments
+from torch_gibq.recipes.data import Covariances, RegressionTask, gaussian_model, sample_gaussian
 from torch_gibq.theory.cca import cca, critical_betas
 
-from ..data import Covariances, RegressionTask, gaussian_model, sample_gaussian
 from .store import Row
 
 CORRELATION = 0.8

@@ -2,12 +2,12 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from torch_gibq import __version__
+from torch_gibq._files import write_atomically
 
 Row = dict[str, Any]
 
@@ -41,13 +41,3 @@ class Store:
 
 def write_json(path: Path, content: Row) -> None:
     write_atomically(path, (json.dumps(content, indent=2, default=str) + "\n").encode())
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    """Whenever the process ends, ``path`` holds either all of ``content`` or what it held before."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

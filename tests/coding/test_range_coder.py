@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from collections import namedtuple
 
 import pytest
 import torch
@@ -9,18 +10,30 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_gibq import PacketError
-from torch_gibq.coding.range_coder import (
-    MAX_BYTES_PER_SYMBOL,
-    SKIPPED,
-    CodingModel,
-    ContextMachine,
-    decode,
-    encode,
-)
-from torch_gibq.coding.tables import code_lengths
+from torch_gibq.coding import range_coder
+from torch_gibq.coding.entropy_model import EntropyModel
+from torch_gibq.coding.range_coder import MAX_BYTES_PER_SYMBOL, SKIPPED, ContextMachine
 
 LARGEST = 2**23 - 1
 ALTERNATING = ContextMachine(((0, 1), (2, 0), (1, 1)), (0, 2, 0))
+
+
+CodingModel = namedtuple("CodingModel", "cdf table_index machine")
+
+
+def arguments(contexts, model):
+    """Lay (samples, positions, features) out as the coder wants it, with the machine starting at each position."""
+    rows = torch.where(contexts == SKIPPED, SKIPPED, model.table_index * model.cdf.shape[1] + contexts)
+    return rows.flatten(1).numpy(), model.cdf.flatten(0, 1).numpy(), model.machine._replace(stretch=rows.shape[2])
+
+
+def encode(symbols, contexts, model):
+    return range_coder.encode(symbols.flatten(1).numpy(), *arguments(contexts, model))
+
+
+def decode(packets, contexts, model):
+    symbols, _ = range_coder.decode(packets, *arguments(contexts, model))
+    return torch.from_numpy(symbols).view(len(packets), *contexts.shape[1:])
 
 
 def intervals(symbol, table):
@@ -86,7 +99,7 @@ def test_packets_are_the_shortest_strings_in_their_intervals_and_decode(problem)
     packets = encode(symbols, contexts, model)
     samples = zip(symbols, contexts.expand_as(symbols), strict=True)
     assert packets == [shortest_code(sample_intervals(*sample, model)) for sample in samples]
-    assert torch.equal(decode(packets, contexts, model)[0], symbols)
+    assert torch.equal(decode(packets, contexts, model), symbols)
 
 
 def test_a_carry_runs_through_many_bytes():
@@ -95,21 +108,23 @@ def test_a_carry_runs_through_many_bytes():
     symbols = torch.tensor([[-1.0] * 200 + [last] for last in (0, 1)])[..., None]
     below, above = encode(symbols, contexts, model)
     assert (below[:20], above[:20]) == (b"\x7f" + b"\xff" * 19, b"\x80" + bytes(19))
-    assert torch.equal(decode([below, above], contexts, model)[0], symbols)
+    assert torch.equal(decode([below, above], contexts, model), symbols)
 
 
 def test_the_dearest_symbols_fit_the_length_limit():
     model, symbols = single_table(0, 2**24 - 1, 2**24), torch.full((1, 1000, 1), -float(LARGEST))
     (packet,) = encode(symbols, 0 * symbols, model)
     assert 6400 < len(packet) <= 1000 * MAX_BYTES_PER_SYMBOL
-    assert torch.equal(decode([packet], 0 * symbols, model)[0], symbols)
+    assert torch.equal(decode([packet], 0 * symbols, model), symbols)
 
 
 def test_code_lengths_are_the_lengths_of_long_packets():
     model = single_table(0, 2**23, 3 * 2**22, 2**24 - 2**20, 2**24)
+    tables = EntropyModel.from_probabilities(model.cdf.diff() / 2**24, torch.zeros(1, 33))
+    assert torch.equal(tables.cdf, model.cdf)
     for symbol in (0, -1, 1, 2, 15, -16, 31, 32, 2**19 - 1, 2**22):
         symbols = torch.tensor([float(symbol)] * 800 + [1])[None, :, None]
-        expected = code_lengths(symbols, torch.zeros(1).long(), model.cdf).sum()
+        expected = tables.code_lengths(symbols, torch.zeros(1).long()).sum()
         assert 8 * len(encode(symbols, 0 * symbols, model)[0]) == pytest.approx(expected, abs=8)
 
 
@@ -121,7 +136,7 @@ def test_threads_change_no_packet():
         packets = encode(symbols, contexts, model)
         torch.set_num_threads(3)
         assert encode(symbols, contexts, model) == packets
-        assert torch.equal(decode(packets, contexts, model)[0], symbols * (contexts + 1))
+        assert torch.equal(decode(packets, contexts, model), symbols * (contexts + 1))
     finally:
         torch.set_num_threads(threads)
 
@@ -139,3 +154,12 @@ def test_threads_change_no_packet():
 def test_a_packet_that_no_encoder_writes_is_refused(packet):
     with pytest.raises(PacketError, match="packet 1 "):
         decode([b"", packet], torch.zeros(1, 1, 1), single_table(0, 2**23, 2**24))
+
+
+@pytest.mark.parametrize("context", [1, 2**20])
+def test_a_row_beyond_the_tables_is_refused(context):
+    contexts, model = torch.full((1, 1, 1), context), single_table(0, 2**23, 2**24)
+    with pytest.raises(ValueError, match="asks for row"):
+        encode(torch.zeros(1, 1, 1), contexts, model)
+    with pytest.raises(ValueError, match="asks for row"):
+        decode([b""], contexts, model)

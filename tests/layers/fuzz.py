@@ -28,11 +28,11 @@ def damage_bytes(data, dice):
 
 
 def damage_header(header, dice):
-    text = bytes(header.tolist())
+    text = bytes(header.byte().tolist())
     values = json.loads(text)
     values[dice.choice([*values, "other"])] = dice.choice(SETTINGS)
     text = damage_bytes(text, dice) if dice.random() < 0.2 else json.dumps(values).encode()
-    return torch.tensor(list(text), dtype=torch.uint8)
+    return torch.tensor(list(text), dtype=dice.choice([torch.float32] * 5 + [torch.uint8]))
 
 
 def damage_tensor(tensor, dice):

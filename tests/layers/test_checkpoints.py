@@ -127,36 +127,37 @@ def test_packets_follow_training_with_no_call_between(name):
 
 
 def as_bytes(text):
-    return torch.tensor(list(text.encode()), dtype=torch.uint8)
+    return torch.tensor(list(text.encode())).float()
 
 
 def with_settings(**changes):
-    return lambda header: as_bytes(json.dumps({**json.loads(bytes(header.tolist())), **changes}))
+    return lambda header: as_bytes(json.dumps({**json.loads(bytes(header.byte().tolist())), **changes}))
 
 
 @pytest.mark.parametrize(
     ("name", "key", "damage", "message"),
     [
-        ("ecdq", "header", lambda header: header[:-3], "header is damaged"),
+        ("ecdq", "header", lambda header: header[:30], "header is damaged"),
         ("ecdq", "header", lambda _: as_bytes("[" * 5000), "header is damaged"),
         ("ecdq", "header", lambda _: build("trellis").header, "another kind of layer"),
-        ("ecdq", "header", with_settings(format=2), "format 2, not 1. Upgrade"),
+        ("ecdq", "header", with_settings(format=3), "format 3, not 2. Upgrade"),
         ("ecdq", "header", with_settings(num_features=9), "num_features=9, but the layer has 8"),
         ("ecdq", "header", with_settings(bits=10**400), "bits must be finite"),
         ("ecdq", "header", with_settings(fitted="no"), "fitted must be one of"),
-        ("ecdq", "header", with_settings(dither=False), "coding tables"),
-        ("ecdq", "cdf", lambda cdf: cdf.float(), "must be torch.int32"),
-        ("ecdq", "cdf", lambda cdf: cdf.flip(-1), "rising"),
-        ("ecdq", "cdf", lambda cdf: cdf[:3], "indices below 3"),
-        ("ecdq", "sent", lambda sent: sent * 0, "distinct"),
-        ("ecdq", "step", lambda step: -step, "positive"),
-        ("ecdq", "step", lambda step: step * 1e37, "too large"),
+        ("ecdq", "header", lambda header: header + 0.4, "header is damaged"),
+        ("ecdq", "header", with_settings(dither=False), "probabilities must have shape"),
+        ("ecdq", "header", with_settings(tables=[8] * 8), "indices below 8"),
+        ("ecdq", "probabilities", lambda tables: tables.long(), "must hold floats"),
+        ("ecdq", "probabilities", lambda tables: tables[:3], "probabilities must have shape"),
+        ("ecdq", "origin", lambda origin: origin[:1], "origin must have shape"),
+        ("ecdq", "step_size", lambda step: -step, "positive"),
+        ("ecdq", "step_size", lambda step: step * 1e37, "too large"),
         ("ecdq", "mean", lambda mean: mean.double() * 1e300, "not finite"),
         ("ecdq", "mean", lambda mean: mean.to("meta"), "holds its values"),
         ("ecdq", "mean", lambda mean: mean.to_sparse(), "dense"),
         ("ecdq", "mean", lambda mean: mean.tolist(), "must be a tensor"),
-        ("block_vq", "members", lambda members: members + 2, "indices below 9"),
-        ("block_vq", "places", lambda places: places.flip(0), "slot of each feature"),
+        ("block_vq", "header", with_settings(partition=[[0, 1], [2, 3], [4, 5], [6, 8]]), "indices below 8"),
+        ("block_vq", "header", with_settings(partition=[[0, 1], [2, 3], [4, 5], [6, 6]]), "distinct"),
         ("block_vq", "variance", lambda variance: -variance, "positive"),
         ("vmivq", "header", with_settings(bits_per_block=60), "from 0 to 16"),
         ("vmivq", "codebook", lambda codebook: codebook[:5], r"shape \(64, 2\), but has \(5, 2\)"),
@@ -175,6 +176,6 @@ def test_a_damaged_checkpoint_is_refused_whole(name, key, damage, message):
 
 def test_missing_and_unexpected_keys_are_reported():
     layer, state = build("ecdq"), snapshot(fitted("ecdq"))
-    state["steps"] = state.pop("step")
-    assert tuple(layer.load_state_dict(state, strict=False)) == (["step"], ["steps"])
+    state["steps"] = state.pop("step_size")
+    assert tuple(layer.load_state_dict(state, strict=False)) == (["step_size"], ["steps"])
     assert not layer.fitted

@@ -158,10 +158,10 @@ def test_masked_features_are_not_read_and_leave_the_others_accurate(name):
 @pytest.mark.parametrize(
     ("z", "message"),
     [
-        (torch.zeros(2, 5), r"8 features on dimension -1, but got shape \(2, 5\).*set dim"),
+        (torch.zeros(2, 5), r"8 features on dimension -1, but got shape \(2, 5\).*Set dim"),
         (torch.zeros(8), r"got shape \(8,\). Dimension 0 is the batch"),
-        (torch.zeros(2, 8, dtype=torch.long), "got torch.int64. Convert"),
-        ([[0.0] * 8], "got list. Convert"),
+        (torch.zeros(2, 8, dtype=torch.cfloat), "real numbers.*complex64"),
+        ([[0.0] * 8], "but got a list"),
     ],
 )
 def test_bad_input_is_named_with_its_layer_and_remedy(name, z, message):

@@ -24,7 +24,7 @@ from support import (
 )
 
 import torch_gibq as gibq
-from torch_gibq.layers.summary import Reservoir
+from torch_gibq.fitting.reservoir import Reservoir
 
 
 def task_error(layer, x, y):
@@ -37,7 +37,8 @@ def task_error(layer, x, y):
 
 @each(LAYERS)
 def test_fewer_samples_than_features_fit(name):
-    x, y = torch.randn(20, 40), torch.randn(20, 3)
+    x = torch.randn(20, 3) @ torch.randn(3, 40) + 0.1 * torch.randn(20, 40)
+    y = x[:, :3] + 0.1 * torch.randn(20, 3)
     layer = build(name, 40, 40, targets=3).fit(x, y).eval()
     assert layer(torch.randn(50, 40)).isfinite().all()
     assert layer(x).std(0).max() > 0.1
@@ -208,7 +209,7 @@ def test_ten_times_the_samples_take_the_same_memory(name):
 
 def test_the_sample_of_rows_is_bounded_and_uniform_however_they_are_batched():
     rows = torch.arange(100_000.0)[:, None]
-    whole, pieces = Reservoir(2000), Reservoir(2000)
+    whole, pieces = Reservoir(2000, 10**6, 1), Reservoir(10**6, 2000, 1)
     whole.add(rows)
     for piece in rows.split(777):
         pieces.add(piece)

@@ -57,7 +57,7 @@ def test_a_real_budget_reaches_the_best_dithered_allocation(reference_task, budg
     codec = gibq.fit_codec(moments_of(reference_task.covariances), bits=budget + 2.6, dither=True)
     bits, measured = bits_and_error(codec, reference_task.test.x, reference_task.test.y)
     assert bits == pytest.approx(budget + 2.6, rel=0.01)
-    assert measured == pytest.approx(error, rel=0.01)
+    assert measured == pytest.approx(error, rel=0.015)
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,10 @@ import pytest
 from matplotlib.image import imread
 from support import run_python
 
-from torch_gibq.recipes import cli, pose, synthetic
+from torch_gibq.recipes import cli
 from torch_gibq.recipes.flags import parse_flags, shipped_configs
-from torch_gibq.recipes.network import NetworkSettings, make_quantizer
+from torch_gibq.recipes.regression import pose, synthetic
+from torch_gibq.recipes.regression.network import NetworkSettings, make_quantizer
 
 CONFIG = "# Größe\ntrain: true\nbits: [16, 24]\nnetwork:\n  learning_rate: 1e-2\ntrainer:\n  max_epochs: 3\n"
 
@@ -48,7 +49,7 @@ def test_a_missing_extra_is_named_with_its_remedy(monkeypatch, capsys):
         ("posse", "invalid choice: 'posse'"),
         ("pose --bitz 4", "--bitz"),
         ("pose --bits 24,48", "bits cannot be '24,48'. It takes a number, or a list"),
-        ("pose --quantizer ECDQ", "It takes one of 'ecdq', 'd4'"),
+        ("pose --quantizer ECDQ", "It takes one of 'block_vq', 'd4'"),
         ("pose --out my runs", "Quote a value"),
         ("pose --bits -8", "-8"),
         ("pose --data nowhere.npz", "nowhere.npz"),

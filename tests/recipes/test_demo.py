@@ -5,7 +5,7 @@ import torch
 from support import run_python
 
 from torch_gibq.recipes import cli
-from torch_gibq.recipes.data.images_generated import generate_digits
+from torch_gibq.recipes.data.images.generated import generate_digits
 
 WITHOUT_LIGHTNING = """
 import os, sys

@@ -8,13 +8,14 @@ import torch
 from matplotlib.image import imread
 
 from torch_gibq import Moments
+from torch_gibq._files import write_atomically
 from torch_gibq.recipes import cli, paper
 from torch_gibq.recipes.data import gaussian_model
 from torch_gibq.recipes.flags import parse_flags
-from torch_gibq.recipes.module import TaskModule
 from torch_gibq.recipes.paper import allocation, blocks
 from torch_gibq.recipes.paper.problems import GaussianProblem
-from torch_gibq.recipes.paper.store import Store, write_atomically
+from torch_gibq.recipes.paper.store import Store
+from torch_gibq.recipes.regression.module import TaskModule
 from torch_gibq.theory.information import task_distortion_bound
 
 TINY = ("--points", 2, "--train_samples", 2000, "--test_samples", 2000)
@@ -212,13 +213,12 @@ def test_a_damaged_point_is_measured_again(tmp_path, damage):
 
 
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
-    def fill_the_disk(path, content):
-        path.write_text(content[:2].decode())
+    def fill_the_disk(descriptor):
         raise OSError("No space left on device")
 
     path = tmp_path / "figure1.json"
     path.write_text("earlier")
-    monkeypatch.setattr(type(path), "write_bytes", fill_the_disk)
+    monkeypatch.setattr("os.fsync", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
         write_atomically(path, b"later")
     assert [found.read_text() for found in tmp_path.iterdir()] == ["earlier"]

@@ -10,9 +10,9 @@ from support import has_state, mean_bits, nmse
 
 from torch_gibq import VMIVQ
 from torch_gibq.recipes.data import RegressionTask, Split
-from torch_gibq.recipes.module import ShuffledBatches
-from torch_gibq.recipes.network import NetworkSettings, TaskNetwork
-from torch_gibq.recipes.training import train_and_evaluate
+from torch_gibq.recipes.regression.module import ShuffledBatches
+from torch_gibq.recipes.regression.network import NetworkSettings, TaskNetwork
+from torch_gibq.recipes.regression.training import train_and_evaluate
 
 SETTINGS = NetworkSettings(width=32, latent_features=4, num_blocks=4, batch_size=100, learning_rate=1e-2)
 QUIET = {"enable_progress_bar": False, "accelerator": "cpu"}

@@ -41,7 +41,7 @@ def test_bits_go_to_what_the_output_needs_and_not_to_the_largest_features():
 
 
 def test_classification_probes_have_the_fisher_matrix():
-    from torch_gibq.surgery.tasks import Classification
+    from torch_gibq.training.tasks import Classification
 
     logits = torch.tensor([2.0, 0.5, -1.0]).repeat(40_000, 1).requires_grad_()
     Classification().probe(logits, None, None, torch.Generator().manual_seed(0)).backward()
@@ -121,7 +121,7 @@ class ChannelsLast(nn.Module):
 def test_the_layout_is_found(layers, shape, dim, grid):
     model, x = nn.Sequential(*layers, nn.Flatten()), torch.randn(50, *shape)
     bottleneck = gibq.insert(model, "1", x, 32, "mse")[1].gibq_bottleneck
-    assert (bottleneck.dim, bottleneck.grid) == (dim, grid)
+    assert (bottleneck.transforms[0].dim, getattr(bottleneck.transforms[0], "grid", [])) == (dim, grid)
     sender, receiver = gibq.split(model)
     torch.testing.assert_close(receiver(sender(x)), model.eval()(x))
 
@@ -190,7 +190,7 @@ def test_insert_works_where_gradients_are_off(mode):
     with mode():
         gibq.insert(model, "1", torch.randn(200, 12), 16)
     model(torch.randn(4, 12)).sum().backward()
-    assert model[1].gibq_bottleneck.analysis.grad.abs().sum() > 0
+    assert model[1].gibq_bottleneck.transforms[0].analysis.grad.abs().sum() > 0
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])

@@ -78,7 +78,7 @@ def rewrite(path, change=lambda tensors: None, version="1"):
     [
         (lambda path: path.write_bytes(path.read_bytes()[:-5]), "cut short"),
         (lambda path: torch.save({}, path), "not a safetensors file"),
-        (lambda path: rewrite(path, version="2"), "Upgrade"),
+        (lambda path: rewrite(path, version="3"), "Upgrade"),
         (lambda path: rewrite(path, version=None), "not written by gibq.save"),
         (lambda path: rewrite(path, lambda tensors: tensors.pop("head.bias")), "head.bias"),
         (lambda path: gibq.save(gibq.insert(mlp(), "1", torch.randn(9, 12), 8), path), "does not fit"),
@@ -107,8 +107,8 @@ def mutate(tensors, rng):
     key = rng.choice([key for key in names if "gibq" in key and (rng.random() < 0.3 or key.endswith("header"))])
     tensor = tensors[key]
     if key.endswith("header"):
-        text = json.dumps(mutate_json(json.loads(bytes(tensor.tolist())), rng))
-        tensors[key] = torch.tensor(list(text.encode()), dtype=torch.uint8)
+        text = json.dumps(mutate_json(json.loads(bytes(tensor.byte().tolist())), rng))
+        tensors[key] = torch.tensor(list(text.encode())).float()
     else:
         tensors[key] = rng.choice([tensor.flatten()[1:].clone(), tensor.half(), tensor * 1000, -tensor, tensor / 0])
 
@@ -117,8 +117,8 @@ def test_a_file_with_an_unfitted_quantizer_is_refused(saved):
     def unfit(tensors):
         key = next(key for key in tensors if key.endswith("quantizer.header"))
         tensors[key] = torch.tensor(
-            list(bytes(tensors[key].tolist()).replace(b'"fitted": true', b'"fitted": 0'))
-        ).byte()
+            list(bytes(tensors[key].byte().tolist()).replace(b'"fitted":true', b'"fitted":0'))
+        ).float()
 
     rewrite(saved, unfit)
     with pytest.raises(ValueError, match="not fitted"):

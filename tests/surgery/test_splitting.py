@@ -7,7 +7,7 @@ from networks import CASES, ConvNet, images, mlp, texts
 from torch import nn
 
 import torch_gibq as gibq
-from torch_gibq.surgery.signature import HEADER_MARK
+from torch_gibq.coding.frame import HEADER_MARK
 
 
 def own_keys(half):
@@ -55,9 +55,10 @@ def test_packets_of_different_sizes_decode_together_in_any_order():
 def test_a_payload_that_looks_like_a_header_gets_one():
     signature = gibq.split(gibq.insert(ConvNet(), "first", images(8), 64))[0].bottleneck.site.signature
     payloads = [HEADER_MARK + b"\x05", b"\x05"]
-    packets = signature.frame({"x": images(2)}, payloads)
+    frame = signature.frame(checksum=False)
+    packets = frame.write(payloads, list, signature.headers({"x": images(2)}, 2))
     assert packets[1] == payloads[1]
-    assert [signature.unframe(packet, 1)[2] for packet in packets] == payloads
+    assert [frame.split(packet, lambda rest: signature.parse(rest, 1))[1] for packet in packets] == payloads
 
 
 def test_any_mask_travels_exactly():

@@ -4,13 +4,13 @@ from torch import Tensor
 
 DITHER_LEVELS = 1 << 16
 DITHER_CONTEXTS = 16
-"""Tables to a feature. Knowing the dither to a sixteenth of a step costs under 0.002 bit."""
+"""The rows of a table that the dither chooses from. Knowing it to a sixteenth of a step costs under 0.002 bit."""
 
 _PRIME = (1 << 31) - 1
 
 
-def dither_levels(seed: Tensor, counter: Tensor, element: Tensor) -> Tensor:
-    """Hash three broadcastable int64 tensors to integers that are uniform below ``DITHER_LEVELS``.
+def dither_levels(seed: Tensor | int, counter: Tensor | int, element: Tensor) -> Tensor:
+    """Hash three integers, or int64 tensors that broadcast, to integers that are uniform below ``DITHER_LEVELS``.
 
     Squaring modulo a prime needs no bit operations and never overflows, so every backend and exporter
     gives the same integers.

@@ -5,105 +5,109 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..compiled import run_in_threads
-from ..errors import PacketError
+from torch_gibq._compiled import run_in_threads
+from torch_gibq.errors import PacketError
+
+from .tokens import MAGNITUDE_BITS
 
 ENDING_BITS = 2.6
-"""Mean cost of ending a packet on a byte: 4 - 1 / ln 2, as a shorter string sometimes decodes too."""
+"""The mean cost of ending a packet on a byte is 4 - 1 / ln 2, as a shorter string sometimes decodes too."""
 MAX_BYTES_PER_SYMBOL = 7
 SKIPPED = -1
-"""The context of a symbol that is not sent."""
-_SYMBOLS_PER_THREAD = 50_000
+"""The row of a symbol that is not sent."""
+_SYMBOLS_PER_THREAD = 30_000
 
 
 class ContextMachine(NamedTuple):
-    """Lets earlier symbols of a position choose a symbol's table, as lattices and trellises need.
+    """Lets earlier symbols choose the row of a table, as lattices and trellises need.
 
-    Each position starts in state 0. A symbol's context is raised by ``state_context[state]``, and its parity
-    then leads to ``next_state[state][parity]``.
+    A symbol's row is raised by ``state_context[state]``, and its parity then leads to ``next_state[state][parity]``.
+    The machine returns to state 0 after each ``stretch`` symbols, skipped ones included.
     """
 
     next_state: tuple[tuple[int, int], ...] = ((0, 0),)
     state_context: tuple[int, ...] = (0,)
+    stretch: int = 1 << 30
 
 
-class CodingModel(NamedTuple):
-    """All that both ends must share: valid tables, the table of each feature, and the machine."""
+def encode(symbols: np.ndarray, rows: np.ndarray, cdf: np.ndarray, machine: ContextMachine) -> list[bytes]:
+    """Code ``symbols``, integers held as floats (samples, values), into one payload for each sample.
 
-    cdf: Tensor
-    table_index: Tensor
-    machine: ContextMachine
-
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        tables = (_array(self.cdf, torch.int32), _array(self.table_index, torch.int64))
-        return (*tables, *(np.array(part, np.int64) for part in self.machine))
-
-
-def encode(symbols: Tensor, contexts: Tensor, model: CodingModel) -> list[bytes]:
-    """Code ``symbols`` of shape (samples, positions, features) into one packet per sample.
-
-    ``contexts`` has the same shape, or a first dimension of one if all samples share it.
+    Args:
+        rows: The row of ``cdf`` for each symbol, with a first dimension of one if all samples share them.
+        cdf: Valid tables, (rows, width + 1).
     """
     from . import range_kernels
 
-    symbol_array, context_array = _array(symbols, torch.float32), _array(contexts, torch.int8)
-    arrays = model.arrays()
-    size = symbols.shape[1] * symbols.shape[2]
-    packets = [b""] * len(symbols)
+    samples, size = symbols.shape
+    rows, model = _checked(rows, samples, size, cdf, machine)
+    symbols = np.ascontiguousarray(symbols, np.float32)
+    if symbols.size and not max(symbols.max(), -symbols.min()) < 1 << MAGNITUDE_BITS:
+        raise ValueError(f"symbols must be finite and smaller than 2 ** {MAGNITUDE_BITS}.")
+    payloads = [b""] * samples
 
     def work(start: int, stop: int) -> None:
         output = np.empty((stop - start) * (size * MAX_BYTES_PER_SYMBOL + 1), np.uint8)
         ends = np.zeros(stop - start + 1, np.int64)
-        own_contexts = _share(context_array, start, stop)
-        range_kernels.encode(symbol_array[start:stop], own_contexts, *arrays, output, ends[1:])
+        range_kernels.encode(symbols[start:stop], _share(rows, start, stop), *model, output, ends[1:])
         joined = output[: ends[-1]].tobytes()
-        packets[start:stop] = [joined[begin:end] for begin, end in pairwise(ends.tolist())]
+        payloads[start:stop] = [joined[begin:end] for begin, end in pairwise(ends.tolist())]
 
-    run_in_threads(work, len(symbols), grain=_SYMBOLS_PER_THREAD // max(1, size))
-    return packets
+    run_in_threads(work, samples, grain=_SYMBOLS_PER_THREAD // max(1, size))
+    return payloads
 
 
-def decode(packets: Sequence[bytes], contexts: Tensor, model: CodingModel) -> tuple[Tensor, Tensor]:
-    """Undo :func:`encode`. Returns the symbols as floats, and what the machine added to each one's context.
+def decode(
+    payloads: Sequence[bytes], rows: np.ndarray, cdf: np.ndarray, machine: ContextMachine
+) -> tuple[np.ndarray, np.ndarray]:
+    """Undo :func:`encode`. Returns the symbols as floats, and whether the machine raised the row of each.
 
     Raises:
-        PacketError: If the encoder cannot have written one of the packets. Damage often goes unseen, and
+        PacketError: If the encoder cannot have written one of the payloads. Damage often goes unseen, and
             then gives other symbols of bounded size.
     """
     from . import range_kernels
 
-    context_array, arrays = _array(contexts, torch.int8), model.arrays()
-    size = contexts.shape[1] * contexts.shape[2]
-    lengths = np.fromiter(map(len, packets), np.int64, len(packets))
-    _refuse_unless(lengths <= size * MAX_BYTES_PER_SYMBOL + 1, packets)
+    samples, size = len(payloads), rows.shape[1]
+    rows, model = _checked(rows, samples, size, cdf, machine)
+    lengths = np.fromiter(map(len, payloads), np.int64, samples)
+    _refuse_unless(lengths <= size * MAX_BYTES_PER_SYMBOL + 1, payloads)
 
-    data = np.frombuffer(b"".join(packets), np.uint8)
+    data = np.frombuffer(b"".join(payloads), np.uint8)
     edges = np.concatenate([[0], lengths.cumsum()])
-    symbols = np.zeros((len(packets), *contexts.shape[1:]), np.float32)
-    states = np.zeros(symbols.shape, np.int8)
-    intact = np.empty(len(packets), np.bool_)
+    symbols, states = np.zeros((samples, size), np.float32), np.zeros((samples, size), np.int8)
+    intact = np.empty(samples, np.bool_)
 
     def work(start: int, stop: int) -> None:
         results = (symbols[start:stop], states[start:stop], intact[start:stop])
-        range_kernels.decode(data, edges[start : stop + 1], _share(context_array, start, stop), *arrays, *results)
+        range_kernels.decode(data, edges[start : stop + 1], _share(rows, start, stop), *model, *results)
 
-    run_in_threads(work, len(packets), grain=_SYMBOLS_PER_THREAD // max(1, size))
-    _refuse_unless(intact, packets)
-    return torch.from_numpy(symbols), torch.from_numpy(states)
-
-
-def _array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
-    return tensor.to("cpu", dtype).contiguous().numpy()
+    run_in_threads(work, samples, grain=_SYMBOLS_PER_THREAD // max(1, size))
+    _refuse_unless(intact, payloads)
+    return symbols, states
 
 
-def _share(contexts: np.ndarray, start: int, stop: int) -> np.ndarray:
-    return contexts if len(contexts) == 1 else contexts[start:stop]
+def _checked(
+    rows: np.ndarray, samples: int, size: int, cdf: np.ndarray, machine: ContextMachine
+) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray, int]]:
+    """The loops check no index, so whatever could take them outside their arrays is refused here."""
+    rows = np.ascontiguousarray(rows, np.int32)
+    next_state, state_context = np.array(machine.next_state, np.uint32), np.array(machine.state_context, np.uint32)
+    if rows.shape not in ((1, size), (samples, size)):
+        raise ValueError(f"expected table rows for {samples} samples of {size} values, but got {rows.shape}.")
+    if rows.size and rows.max() >= 0 and int(rows.max()) + int(state_context.max()) >= len(cdf):
+        raise ValueError(f"a symbol asks for row {rows.max()} of {len(cdf)} coding tables.")
+    if next_state.shape != (len(state_context), 2) or next_state.max() >= len(next_state):
+        raise ValueError("the context machine leads to a state that it does not have.")
+    return rows, (np.ascontiguousarray(cdf, np.int32), next_state, state_context, max(1, machine.stretch))
 
 
-def _refuse_unless(intact: np.ndarray, packets: Sequence[bytes]) -> None:
+def _share(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return rows if len(rows) == 1 else rows[start:stop]
+
+
+def _refuse_unless(intact: np.ndarray, payloads: Sequence[bytes]) -> None:
     if not intact.all():
         index = int(intact.argmin())
-        raise PacketError(f"packet {index} ({len(packets[index])} bytes) is not a range code for these tables")
+        raise PacketError(f"packet {index} ({len(payloads[index])} bytes) is not a range code for these tables")

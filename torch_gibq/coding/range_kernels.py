@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..compiled import kernel
-from .tables import PRECISION_BITS
-from .tokens import ESCAPED_TOKEN_BITS, MANTISSA_BITS, NUM_TOKENS, TOKENS_PER_OCTAVE
+from torch_gibq._compiled import kernel
+
+from .tokens import ESCAPED_TOKEN_BITS, MANTISSA_BITS, NUM_TOKENS, PRECISION_BITS, TOKENS_PER_OCTAVE
 
 WINDOW_BYTES = 7  # With a carry bit, the most that fits a signed 64-bit integer.
 WINDOW = 1 << 8 * WINDOW_BYTES
@@ -55,28 +55,27 @@ def _finish(output: np.ndarray, begin: int, end: int, low: int, span: int) -> in
 @kernel()
 def encode(
     symbols: np.ndarray,
-    contexts: np.ndarray,
+    rows: np.ndarray,
     cdf: np.ndarray,
-    table_index: np.ndarray,
     next_state: np.ndarray,
     state_context: np.ndarray,
+    stretch: int,
     output: np.ndarray,
     ends: np.ndarray,
 ) -> None:
     """Write one packet per sample into ``output``, back to back, and where each ends into ``ends``."""
-    escape = cdf.shape[2] - 2
+    escape = cdf.shape[1] - 2
     end = 0
     for sample in range(symbols.shape[0]):
-        own = sample if contexts.shape[0] > 1 else 0
+        own = sample if rows.shape[0] > 1 else 0
         begin, low, span = end, 0, WINDOW
-        for position in range(symbols.shape[1]):
-            state = 0
-            for feature in range(symbols.shape[2]):
-                context = contexts[own, position, feature]
-                if context < 0:
+        for first in range(0, symbols.shape[1], stretch):
+            state = np.uint32(0)  # Unsigned indices need no check for wrapping around.
+            for place in range(np.uint64(first), np.uint64(min(first + stretch, symbols.shape[1]))):
+                if rows[own, place] < 0:
                     continue
-                table, context = table_index[feature], context + state_context[state]
-                symbol = np.int64(symbols[sample, position, feature])
+                row = np.uint32(rows[own, place] + state_context[state])
+                symbol = np.int64(symbols[sample, place])
                 state = next_state[state, symbol & 1]
 
                 magnitude, raw_bits = abs(symbol), 0
@@ -85,8 +84,8 @@ def encode(
                 token = 2 * ((magnitude >> raw_bits) + TOKENS_PER_OCTAVE * raw_bits) - (symbol < 0)
 
                 entry = token if token < escape else escape
-                start = cdf[table, context, entry]
-                frequency = cdf[table, context, entry + 1] - start
+                start = cdf[row, entry]
+                frequency = cdf[row, entry + 1] - start
                 end, low, span = _put(output, end, low, span, start, frequency, PRECISION_BITS)
                 if entry == escape:
                     end, low, span = _put(output, end, low, span, token, 1, ESCAPED_TOKEN_BITS)
@@ -117,40 +116,39 @@ def _get_raw(data: np.ndarray, cursor: int, end: int, value: int, span: int, bit
 def decode(
     data: np.ndarray,
     edges: np.ndarray,
-    contexts: np.ndarray,
+    rows: np.ndarray,
     cdf: np.ndarray,
-    table_index: np.ndarray,
     next_state: np.ndarray,
     state_context: np.ndarray,
+    stretch: int,
     symbols: np.ndarray,
     states: np.ndarray,
     intact: np.ndarray,
 ) -> None:
     """Fill ``symbols`` and the ``states`` they were coded in; clear ``intact`` where no encoder wrote the packet."""
-    escape = cdf.shape[2] - 2
+    escape = cdf.shape[1] - 2
     for sample in range(symbols.shape[0]):
-        own = sample if contexts.shape[0] > 1 else 0
+        own = sample if rows.shape[0] > 1 else 0
         begin, end = edges[sample], edges[sample + 1]
         value, span, valid = 0, WINDOW, True
         for cursor in range(begin, begin + WINDOW_BYTES):
             value = (value << 8) | (data[cursor] if cursor < end else 0)
         cursor = begin + WINDOW_BYTES
-        for position in range(symbols.shape[1]):
-            state = 0
-            for feature in range(symbols.shape[2]):
-                context = contexts[own, position, feature]
-                if context < 0:
+        for first in range(0, symbols.shape[1], stretch):
+            state = np.uint32(0)  # Unsigned indices need no check for wrapping around.
+            for place in range(np.uint64(first), np.uint64(min(first + stretch, symbols.shape[1]))):
+                if rows[own, place] < 0:
                     continue
-                table, context = table_index[feature], context + state_context[state]
+                row = np.uint32(rows[own, place] + state_context[state])
 
                 unit = span >> PRECISION_BITS
                 if value >= unit << PRECISION_BITS:
                     value, valid = 0, False
                 token = 0
-                while unit * cdf[table, context, token + 1] <= value:
+                while unit * cdf[row, token + 1] <= value:
                     token += 1
-                start = cdf[table, context, token]
-                span = unit * (cdf[table, context, token + 1] - start)
+                start = cdf[row, token]
+                span = unit * (cdf[row, token + 1] - start)
                 cursor, value, span = _refill(data, cursor, end, value - unit * start, span)
                 if token == escape:
                     token, cursor, value, span = _get_raw(data, cursor, end, value, span, ESCAPED_TOKEN_BITS)
@@ -162,8 +160,8 @@ def decode(
                 if raw_bits > 0:
                     raw, cursor, value, span = _get_raw(data, cursor, end, value, span, raw_bits)
                     magnitude = ((magnitude - TOKENS_PER_OCTAVE * raw_bits) << raw_bits) | raw
-                symbols[sample, position, feature] = magnitude * (1 - 2 * (token & 1))
-                states[sample, position, feature] = state_context[state]
+                symbols[sample, place] = magnitude * (1 - 2 * (token & 1))
+                states[sample, place] = state_context[state] > 0
                 state = next_state[state, magnitude & 1]
         has_spare_bytes = end > cursor - WINDOW_BYTES + 1 or (end > begin and data[end - 1] == 0)
         intact[sample] = valid and not has_spare_bytes

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import PacketError
+from torch_gibq.errors import PacketError
 
 _LONGEST_VARINT = 10
 

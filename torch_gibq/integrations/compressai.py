@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..coding.range_coder import ENDING_BITS
-from ..layers.entropy_coded import EntropyCodedQuantizer
-from ..layers.quantizer import Quantized, Quantizer, straight_through
-from ..surgery.models import evaluating
+from torch_gibq.coding.range_coder import ENDING_BITS
+from torch_gibq.functional.gradients import straight_through
+from torch_gibq.layers.quantizer import Quantized, Quantizer
+from torch_gibq.training.models import evaluating
+
 from .tracking import DriftTracker
 
 try:
@@ -93,7 +94,7 @@ class QuantizerBottleneck(EntropyBottleneck):
         return False
 
     def _string_bits(self, result: Quantized) -> Tensor:
-        if isinstance(self.quantizer, EntropyCodedQuantizer):
+        if not self.quantizer.is_fixed_rate:
             return result.bits + ENDING_BITS * bool(self.quantizer.active_features)
         return straight_through(8 * (result.bits / 8).ceil(), result.bits * result.loss)
 

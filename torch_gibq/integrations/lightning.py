@@ -11,19 +11,17 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..layers.codebook import CodebookQuantizer
-from ..layers.projection import OBJECTIVES
-from ..layers.quantizer import Quantizer
-from ..surgery.batches import Batches, Call, calls, repeatable
-from ..surgery.calibration import calibrate, cca_init
-from ..surgery.models import find_module
-from ..surgery.recording import Record, record
-from ..theory.checks import check_choice, check_count
+from torch_gibq._checks import check_choice, check_count
+from torch_gibq.fitting.directions import OBJECTIVES
+from torch_gibq.layers.quantizer import Quantizer
+from torch_gibq.training.batches import Batches, Call, calls, repeatable
+from torch_gibq.training.calibration import calibrate, cca_init
+from torch_gibq.training.models import find_module
+from torch_gibq.training.recording import Record, record
 
 __all__ = ["CCAInit", "Calibrate", "QuantizerMonitor", "Rebudget"]
 
@@ -169,11 +167,8 @@ class QuantizerMonitor(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         modules = pl_module.named_modules()
         self._quantizers = {name: module for name, module in modules if isinstance(module, Quantizer)}
-        self._hits = {
-            name: torch.zeros(quantizer.codebook.shape[:-1], device=quantizer.codebook.device)
-            for name, quantizer in self._quantizers.items()
-            if isinstance(quantizer, CodebookQuantizer)
-        }
+        # Every rank needs every count, even of a quantizer that its own batches never reach.
+        self._hits = {name: quantizer.count_codes(None) for name, quantizer in self._quantizers.items()}
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         self._recording.close()  # A module may end its epoch before the last batch has run.
@@ -187,20 +182,20 @@ class QuantizerMonitor(Callback):
         bits: dict[str, Tensor] = {}
         for name, result in calls:
             bits[name] = bits.get(name, 0) + result.bits.detach().mean()
-            if name in self._hits:
-                _mark_codes(self._hits[name], result.symbols.movedim(self._quantizers[name].dim, -1))
+            self._hits[name] += self._quantizers[name].count_codes(result.symbols)
         if batch_idx > 0 and not trainer._logger_connector.should_update_logs:
             return  # Logging is slow, and the logger would drop these.
         for name, spent in bits.items():
-            active = float(self._quantizers[name].active_features)  # type: ignore[arg-type]
+            active = float(self._quantizers[name].active_features)
             pl_module.log_dict({f"{name}/bits": spent, f"{name}/active_features": active}, batch_size=1)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._recording.close()
         for name, hits in self._hits.items():
-            usage = (trainer.strategy.reduce(hits, reduce_op="sum") > 0).float().mean()
-            pl_module.log(f"{name}/codebook_usage", usage, sync_dist=True)
-            hits.zero_()
+            if hits.numel():
+                usage = (trainer.strategy.reduce(hits.float(), reduce_op="sum") > 0).float().mean()
+                pl_module.log(f"{name}/codebook_usage", usage, sync_dist=True)
+                hits.zero_()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._recording.close()
@@ -232,12 +227,6 @@ class _TrainingBatches:
             batch = trainer.precision_plugin.convert_input(batch)
             batch = trainer.strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(batch))
             yield batch if self.prepare is None else self.prepare(batch)
-
-
-def _mark_codes(hits: Tensor, symbols: Tensor) -> None:
-    """Note ``symbols`` (..., blocks) in ``hits``, which has one row of codes, or one for each block."""
-    books = hits.view(-1, hits.shape[-1])
-    books.scatter_(1, symbols.reshape(-1, len(books)).T, 1.0)
 
 
 def _holds_loaders(loader: Any) -> bool:

@@ -2,13 +2,13 @@
 
 import warnings
 from collections import deque
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..layers.codebook import CodebookQuantizer
-from ..layers.entropy_coded import EntropyCodedQuantizer
-from ..layers.quantizer import Quantized, Quantizer
+from torch_gibq._checks import check_features
+from torch_gibq.layers.quantizer import Quantized, Quantizer
 
 _MOST_VALUES = 1 << 23
 _ROWS_WANTED = 256
@@ -25,7 +25,7 @@ class DriftTracker:
     """
 
     def __init__(self, quantizer: Quantizer) -> None:
-        self.quantizer = quantizer
+        self.quantizer: Any = quantizer
         self.forget()
 
     def forget(self) -> None:
@@ -40,11 +40,11 @@ class DriftTracker:
         for a saving that each refit takes back, until nothing is left of it.
         """
         quantizer = self.quantizer
-        quantizer._require_input(z, quantizer.num_features)
+        check_features(type(quantizer).__name__, z, quantizer.num_features, quantizer.dim)
         self._remember(z)
-        if not isinstance(quantizer, EntropyCodedQuantizer) or z.numel() == 0:
+        if quantizer.is_fixed_rate or not quantizer.fitted or z.numel() == 0:
             return quantizer.quantize(z)
-        mean = quantizer._write(quantizer.mean[None, None], (1,) * (z.dim() - 2))
+        mean = quantizer.mean.view(*[1] * (z.dim() - 1), -1).movedim(-1, quantizer.dim)
         log_step = _log_step(quantizer, z)
         change = log_step - log_step.detach()
         result = quantizer.quantize(z - (change * (z.detach() - mean)).to(z.dtype))
@@ -57,8 +57,7 @@ class DriftTracker:
             return
         self._next_refit = self._steps + self._interval
         # ``rebudget`` leaves a codebook where it is, and gradients move one too slowly to keep up.
-        is_codebook = isinstance(self.quantizer, CodebookQuantizer)
-        refit = self.quantizer.fit if is_codebook else self.quantizer.rebudget
+        refit = self.quantizer.fit if self.quantizer.is_fixed_rate else self.quantizer.rebudget
         try:
             refit(batch[batch.isfinite().flatten(1).all(1)] for batch in self._batches)
         except ValueError as error:
@@ -83,7 +82,7 @@ class DriftTracker:
         return min(1 + self._steps // _INTERVAL_GROWTH, _LONGEST_INTERVAL)
 
 
-def _log_step(quantizer: EntropyCodedQuantizer, z: Tensor) -> Tensor:
+def _log_step(quantizer: Any, z: Tensor) -> Tensor:
     """Up to a constant, the log of the factor on all steps that holds the rate of Gaussian features."""
     rows = z.movedim(quantizer.dim, -1).flatten(0, -2)[:, quantizer.sent].float()
     ratio = 12 * (rows / quantizer.step).var(0, correction=0)  # Signal to rounding noise.

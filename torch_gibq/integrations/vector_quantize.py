@@ -1,12 +1,10 @@
 """Gives a torch_gibq quantizer the calling convention of vector-quantize-pytorch, without importing it."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
-from ..layers.codebook import CodebookQuantizer
-from ..layers.quantizer import Quantizer
+from torch_gibq.layers.codebook import CodebookQuantizer
+from torch_gibq.layers.quantizer import Quantizer
 
 __all__ = ["VectorQuantizeAdapter"]
 
@@ -68,7 +66,6 @@ class VectorQuantizeAdapter(nn.Module):
             raise ValueError(
                 f"{type(quantizer).__name__} has no codebook. Use its compress and decompress, or a VMIVQ."
             )
-        quantizer._require_fitted()
         blocks = indices[..., None] if quantizer.num_blocks == 1 else indices
         if blocks.is_floating_point() or blocks.dim() < 2 or blocks.shape[-1] != quantizer.num_blocks:
             raise ValueError(
@@ -81,6 +78,4 @@ class VectorQuantizeAdapter(nn.Module):
                 f"indices must lie from -1 to {quantizer.num_codes - 1}, but run from {int(blocks.min())} to "
                 f"{int(blocks.max())}."
             )
-        rows = blocks.reshape(len(blocks), math.prod(blocks.shape[1:-1]), quantizer.num_blocks)
-        values = quantizer._ungroup(torch.where(rows[..., None] < 0, 0.0, quantizer._codes(rows.clamp(min=0))))
-        return quantizer._write(values, blocks.shape[1:-1]).to(quantizer._like.dtype)
+        return quantizer.dequantize(blocks.movedim(-1, quantizer.dim))

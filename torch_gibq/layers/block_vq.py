@@ -1,23 +1,50 @@
 """Block vector quantization of Gaussian-like features: the paper's GMI-VQ."""
 
+from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..search.kmeans import kmeans
-from ..search.nearest import nearest_code
-from ..theory.checks import check_choice, check_count, check_indices, check_shape
-from ..theory.partition import feature_order, partition_blocks
+from torch_gibq._checks import as_indices, check_choice, check_count, check_shape
+from torch_gibq.coding.frame import fingerprint
+from torch_gibq.fitting.summary import Needs, Summary
+from torch_gibq.functional.gradients import straight_through
+from torch_gibq.functional.request import Request
+from torch_gibq.search.kmeans import kmeans
+from torch_gibq.search.nearest import nearest_code
+from torch_gibq.theory.partition import PERMUTATIONS, feature_order, partition_blocks
+
 from .codebook import CodebookQuantizer, squared_error
-from .quantizer import Request, straight_through
-from .summary import Summary
+from .quantizer import Quantizer
 
 _COMMITMENT = 0.25
 _VECTORS_PER_CODE = 256
+_ROWS_FOR_OWN_CODEBOOKS = 1 << 13
 
 
-class BlockVQ(CodebookQuantizer):
+@dataclass(frozen=True)
+class _Blocks:
+    members: Tensor
+    """The feature in each slot of each block, or the number of features for padding."""
+    places: Tensor
+    """The slot of each feature."""
+
+    @classmethod
+    def of(cls, partition: list[list[int]]) -> "_Blocks":
+        features, width = sum(map(len, partition)), max(map(len, partition))
+        members = torch.tensor([block + [features] * (width - len(block)) for block in partition])
+        return cls(members, members.flatten().argsort(stable=True)[:features])
+
+    def group(self, rows: Tensor) -> Tensor:
+        padded = torch.cat([rows, torch.zeros_like(rows[..., :1])], -1)
+        slots = self.members.flatten().expand(*rows.shape[:-1], -1)
+        return padded.gather(-1, slots).unflatten(-1, tuple(self.members.shape))
+
+
+class BlockVQ(CodebookQuantizer[_Blocks]):
     """Splits the features into blocks, and sends each block as the index of its nearest k-means code.
 
     ``fit`` ranks the features by variance, permutes them, and cuts the result into blocks by a dynamic
@@ -29,13 +56,13 @@ class BlockVQ(CodebookQuantizer):
 
     Args:
         num_features: Size of the input along ``dim``.
-        num_blocks: Indices to a position.
+        num_blocks: The number of indices at each position.
         bits_per_block: Up to 16; a codebook has ``2 ** bits_per_block`` codes.
         max_block_size: The most features in a block; by default twice the mean.
         permutation: ``"interleaved"`` deals strong and weak features out evenly, which suits a shared
             codebook. ``"contiguous"`` keeps them ranked, and ``"random"`` shuffles them.
         shared_codebook: If false, each block gets a codebook of its own.
-        seed: Of k-means and the random permutation.
+        seed: It decides k-means and the random permutation.
         checksum: End each packet on a CRC-32.
         dim: Where the features lie.
 
@@ -45,11 +72,11 @@ class BlockVQ(CodebookQuantizer):
         [[0, 2], [1, 3]]
     """
 
+    name = "block_vq"
     _settings = (*CodebookQuantizer._settings, "max_block_size", "permutation", "shared_codebook", "seed")
+    _fit_results = (*CodebookQuantizer._fit_results, "partition", "fit_key")
 
     mean: Tensor
-    members: Tensor
-    places: Tensor
     variance: Tensor
 
     def __init__(
@@ -70,20 +97,32 @@ class BlockVQ(CodebookQuantizer):
         super().__init__(num_features, num_blocks, bits_per_block, checksum, dim, device, dtype)
         self.max_block_size, self.permutation = max_block_size, permutation
         self.shared_codebook, self.seed = shared_codebook, seed
+        self.partition: list[list[int]] = []
+        self.fit_key = 0
+        """It differs between fits, so that an average of two codebooks, which means nothing, is noticed."""
         self._finish_init()
-        real: dict[str, Any] = {"dtype": torch.float32, "device": device}
-        self.register_buffer("codebook", torch.zeros(0, 0, 0, **real))  # (1 or blocks, codes, width)
-        self.register_buffer("mean", torch.zeros(0, 0, **real))  # (blocks, width)
-        self.register_buffer("variance", torch.ones((), **real))
-        # The feature in each slot of each block (num_features for padding), and the slot of each feature.
-        self.register_buffer("members", torch.zeros(0, 0, dtype=torch.long, device=device))
-        self.register_buffer("places", torch.zeros(0, dtype=torch.long, device=device))
+
+    @classmethod
+    def for_budget(
+        cls, num_features: int, bits: float, *, rule: str, rows: int, positions: float = 1.0, **options: Any
+    ) -> Quantizer[Any]:
+        options.setdefault("shared_codebook", rows < _ROWS_FOR_OWN_CODEBOOKS)
+        return super().for_budget(num_features, bits, rule=rule, rows=rows, positions=positions, **options)
 
     @property
     def blocks(self) -> list[list[int]]:
         """The features of each block, strongest first."""
         self._require_fitted()
-        return [[feature for feature in block if feature < self.num_features] for block in self.members.tolist()]
+        return [list(block) for block in self.partition]
+
+    @property
+    def _largest_block(self) -> int:
+        allowed = self.max_block_size or 2 * -(-self.num_features // self.num_blocks)
+        return min(allowed, self.num_features - self.num_blocks + 1)
+
+    def _trimmed(self, stored: Tensor) -> Tensor:
+        """The buffers have room for the largest block allowed. Return the part that the fitted ones use."""
+        return stored[..., : self._prepared.members.shape[1]].float()
 
     @property
     def _num_codebooks(self) -> int:
@@ -94,18 +133,16 @@ class BlockVQ(CodebookQuantizer):
         if request.mask is None or request.mask.shape[-1] == 1:
             return blocks
         # A masked feature reads as zero, which may lie far from every code and would spoil its whole block.
-        return torch.where(self._group(request.mask), blocks, self.mean.float())
+        return torch.where(self._group(request.mask), blocks, self._trimmed(self.mean))
 
     def _group(self, rows: Tensor) -> Tensor:
-        padded = torch.cat([rows, torch.zeros_like(rows[..., :1])], -1)
-        slots = self.members.flatten().expand(*rows.shape[:-1], -1)
-        return padded.gather(-1, slots).unflatten(-1, tuple(self.members.shape))
+        return self._prepared.group(rows)
 
     def _ungroup(self, blocks: Tensor) -> Tensor:
-        return blocks.flatten(-2).gather(-1, self.places.expand(*blocks.shape[:-2], -1))
+        return blocks.flatten(-2).gather(-1, self._prepared.places.expand(*blocks.shape[:-2], -1))
 
     def _nearest(self, blocks: Tensor) -> Tensor:
-        centred, codebook = blocks.detach() - self.mean.float(), self.codebook.float()
+        centred, codebook = blocks.detach() - self._trimmed(self.mean), self._trimmed(self.codebook)
         if self.shared_codebook:
             return nearest_code(centred, codebook[0])
         return torch.stack([nearest_code(centred[..., b, :], codebook[b]) for b in range(self.num_blocks)], -1)
@@ -113,7 +150,9 @@ class BlockVQ(CodebookQuantizer):
     def _codes(self, indices: Tensor) -> Tensor:
         if not self.shared_codebook:
             indices = indices + self.num_codes * torch.arange(self.num_blocks, device=indices.device)
-        return torch.nn.functional.embedding(indices, self.codebook.float().flatten(0, 1)) + self.mean.float()
+        return torch.nn.functional.embedding(indices, self._trimmed(self.codebook).flatten(0, 1)) + self._trimmed(
+            self.mean
+        )
 
     def _loss(self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
         scale = self.variance.float().rsqrt()
@@ -121,33 +160,32 @@ class BlockVQ(CodebookQuantizer):
         return straight_through(codes, blocks), _COMMITMENT * relative_error
 
     def _shared_state(self) -> list[Tensor]:
-        return [self.codebook.float(), self.mean.float(), self.members]
+        return [self._trimmed(self.codebook), self._trimmed(self.mean), self._prepared.members]
 
-    def _needs(self) -> dict[str, Any]:
+    def _needs(self) -> Needs:
         sharers = self.num_blocks // self._num_codebooks
-        return {
-            "width": self.num_features,
-            "diagonal": True,
-            "rows": -(-_VECTORS_PER_CODE * self.num_codes // sharers),
-        }
+        return Needs(self.num_features, rows=-(-_VECTORS_PER_CODE * self.num_codes // sharers))
 
-    def _fit(self, summary: Summary) -> None:
-        variance, relevance = summary.moments.var_x, summary.relevance()
+    def _fit(self, summary: Summary) -> dict[str, Any]:
+        variance, relevance, largest = summary.moments.var_x, summary.relevance(), self._largest_block
         order = feature_order(variance, self.num_blocks, self.permutation, self.seed)
         eigenvalues = None if relevance is None else relevance.eigenvalues[order]
-        largest = self.max_block_size or 2 * -(-self.num_features // self.num_blocks)
         sizes = partition_blocks(variance[order], eigenvalues, self.num_blocks, self.bits_per_block, largest)
 
         # Ranking within each block lines strong features up on the same axes of a shared codebook.
-        ranked = [block[variance[block].argsort(descending=True, stable=True)] for block in order.split(sizes)]
-        self.members = torch.nn.utils.rnn.pad_sequence(ranked, batch_first=True, padding_value=self.num_features)
-        self.places = self.members.flatten().argsort(stable=True)[: self.num_features]
-        self.mean = self._group(summary.moments.mean_x).float()
-        self.variance = variance.mean().clamp(min=1e-30).float()
-
-        centred = self._group(summary.rows) - self.mean
+        ranked = [block[variance[block].argsort(descending=True, stable=True)].tolist() for block in order.split(sizes)]
+        blocks = _Blocks.of(ranked)
+        mean = blocks.group(summary.moments.mean_x).float()
+        centred = blocks.group(summary.rows) - mean
         samples = [centred.flatten(0, 1)] if self.shared_codebook else centred.unbind(1)
-        self.codebook = torch.stack([self._fit_codes(vectors) for vectors in samples])
+        codebook, spare = torch.stack([self._fit_codes(vectors) for vectors in samples]), (0, largest - max(sizes))
+        return {
+            "partition": ranked,
+            "fit_key": fingerprint([codebook.numpy()]),
+            "codebook": pad(codebook, spare),
+            "mean": pad(mean, spare),
+            "variance": variance.mean().clamp(min=1e-30),
+        }
 
     def _fit_codes(self, vectors: Tensor) -> Tensor:
         # A projection pads with constant features, and a block of those has nothing for codes to tell apart.
@@ -157,26 +195,35 @@ class BlockVQ(CodebookQuantizer):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        check_choice("permutation", self.permutation, ("interleaved", "contiguous", "random"))
+        check_choice("permutation", self.permutation, PERMUTATIONS)
         check_choice("shared_codebook", self.shared_codebook, (False, True))
         check_count("seed", self.seed, 0)
         if self.max_block_size is not None:
             check_count("max_block_size", self.max_block_size, -(-self.num_features // self.num_blocks))
 
-    def _check_state(self) -> None:
-        if not self.fitted:
-            return
-        width = self.members.shape[1]
-        check_shape("members", self.members, self.num_blocks, width)
+    def _header_length(self) -> int:
+        return super()._header_length() + self.num_features * len(f"{self.num_features},") + 2 * self.num_blocks
+
+    def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
+        width = self._largest_block
+        return {
+            **super()._blank_buffers(),
+            "codebook": (self._num_codebooks, self.num_codes, width),
+            "mean": (self.num_blocks, width),
+            "variance": (),
+        }
+
+    def _prepare(self) -> _Blocks:
+        partition, width = self.partition, self.mean.shape[1]
+        if not isinstance(partition, list) or not all(isinstance(b, list) and len(b) <= width for b in partition):
+            raise ValueError(f"'partition' must list blocks of at most {width} features.")
+        features = as_indices("partition", list(chain(*partition)), self.num_features, distinct=True)
+        check_shape("partition", features, self.num_features)
+        check_count("the number of blocks", len(partition), self.num_blocks, self.num_blocks)
         check_shape("mean", self.mean, self.num_blocks, width)
-        check_shape("places", self.places, self.num_features)
         check_shape("codebook", self.codebook, self._num_codebooks, self.num_codes, width)
-        check_indices("members", self.members, self.num_features + 1)
-        check_indices("places", self.places, self.members.numel())
-        features = torch.arange(self.num_features, device=self.places.device)
-        if not self.members.flatten()[self.places].equal(features):
-            raise ValueError("'places' must give the slot of each feature in 'members'.")
         if not self.variance.float() > 0:
             raise ValueError("'variance' must be positive.")
         if not (self.codebook.float().abs().amax(1) + self.mean.float().abs()).isfinite().all():
             raise ValueError("the codes are too large for float32. Scale the features down.")
+        return _Blocks.of(partition)

@@ -1,159 +1,179 @@
-"""A quantizer between a task-weighted transform and its inverse: what ``insert`` puts into a network."""
+"""A quantizer between task-weighted transforms and their inverses: what ``insert`` puts into a network."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from ..theory.checks import check_choice, check_count, check_indices, check_shape
-from .base import Layer
-from .catalogue import FIXED_RATE, QUANTIZERS
-from .ecdq import RateAllocatedECDQ
-from .frequencies import cosine_transform, matching_coefficients, resample
-from .precision import precise_linear, without_autocast
-from .quantizer import MAX_ELEMENTS, Quantizer
+from torch_gibq._checks import check_choice, check_count
+from torch_gibq._tensors import cpu_by_default
+from torch_gibq.formats import version1
+from torch_gibq.formats.header import read_header
+from torch_gibq.functional.layout import Positions
+
+from .channel_transform import ChannelTransform
+from .map_transform import MapTransform
+from .quantizer import QUANTIZERS, Quantizer
+from .stored import StoredModule, entries_under
+from .transform import Transform
+
+_TRANSFORMS: dict[str, type[Transform[Any]]] = {"channels": ChannelTransform, "map": MapTransform}
 
 
-class Bottleneck(Layer):
-    """Gives back its input as well as a bit budget allows, in the directions that a task depends on.
+class Bottleneck(StoredModule[Any]):
+    """Gives back some tensors as well as one bit budget allows, in the directions that a task depends on.
 
     ::
 
-        h -> (h - mean) -> analysis -> [DCT] -> slots * gain -> quantizer
-        h <- (h + mean) <- synthesis <- [inverse DCT] <- slots * inverse_gain
+        tensors -> a transform each -> slots, side by side -> quantizer -> one packet
 
-    The DCT runs over the positions of a feature map, whose fitted size is ``grid``; each chosen pair of channel
-    and frequency, a *slot*, is one feature of the quantizer. The patches of an image form a map of one dimension,
-    after ``lead`` class tokens. Vectors and other tokens have an empty ``grid``: the slots are the channels, and
-    positions share them.
+    Transforms that give fewer rows of slots than others are padded, and the padding is masked.
     """
 
-    _settings: ClassVar[tuple[str, ...]] = ("channels", "grid", "lead", "dim", "kind")
+    _settings: ClassVar[tuple[str, ...]] = ("kind", "parts")
 
-    slots: Tensor
-    quantizer: Quantizer
+    quantizer: Quantizer[Any]
+    transforms: Any
 
-    def __init__(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> None:
-        super().__init__(-1, device, dtype)
-        self.channels, self.lead, self.kind = 1, 0, "ecdq"
-        self.grid: list[int] = []
-        real: dict[str, Any] = {"device": device, "dtype": torch.float32}
-        self.mean = nn.Parameter(torch.zeros(0, 0, **real))  # (channels, positions of the grid)
-        self.analysis = nn.Parameter(torch.zeros(0, 0, **real))
-        self.synthesis = nn.Parameter(torch.zeros(0, 0, **real))
-        self.gain = nn.Parameter(torch.zeros(0, **real))
-        self.inverse_gain = nn.Parameter(torch.zeros(0, **real))
-        self.register_buffer("slots", torch.zeros(0, dtype=torch.long, device=device))
-        self.quantizer = RateAllocatedECDQ(1, 0, device=device)  # Until loading says which it is to be.
+    def __init__(self) -> None:
+        super().__init__(None, None)
+        self.kind, self.parts = "ecdq", list[str]()
         self._finish_init()
 
-    def forward(self, h: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Apply the error that sending ``h`` causes. ``mask`` marks the real positions of a padded batch."""
-        z, used = self._analyze(h, mask)
-        return self._synthesize(self.quantizer(z, used), self._size(h)).to(h.dtype)
+    def assemble(self, transforms: Sequence[Transform[Any]], quantizer: Quantizer[Any], **settings: Any) -> None:
+        """Set a new bottleneck up from fitted parts."""
+        names = {kind: name for name, kind in _TRANSFORMS.items()}
+        self._assign({"kind": quantizer.name, "parts": [names[type(each)] for each in transforms], **settings})
+        self._take_parts(transforms, quantizer)
 
     @torch.no_grad()
-    def compress(self, h: Tensor, mask: Tensor | None = None) -> list[bytes]:
+    def amplify(self, factor: float) -> None:
+        """Scale what is decoded, about the mean."""
+        for each in self.transforms:
+            each.inverse_gain.mul_(factor)
+
+    def forward(self, tensors: Sequence[Tensor], positions: Sequence[Positions]) -> list[Tensor]:
+        """Apply the error that sending the tensors causes."""
+        slots, sent = self.analyze(tensors, positions)
+        if slots.requires_grad and (standby := self.quantizer.standby_features) is not None:
+            slots = torch.where(standby, slots.detach(), slots)  # Nothing passes there, so no gradient should.
+        rebuilt = self.synthesize(self.quantizer(slots, sent), positions)
+        return [new.to(old.dtype) for new, old in zip(rebuilt, tensors, strict=True)]
+
+    @torch.no_grad()
+    def compress(self, tensors: Sequence[Tensor], positions: Sequence[Positions]) -> list[bytes]:
         """Return one packet per sample."""
-        return self.quantizer.compress(*self._analyze(h, mask))
+        return self.quantizer.compress(*self.analyze(tensors, positions))
 
     @torch.no_grad()
-    def decompress(self, packets: Sequence[bytes], shape: Sequence[int] = (), mask: Tensor | None = None) -> Tensor:
-        """Return what the sender's layer gave in eval mode. ``shape`` holds the position dimensions."""
+    def decompress(self, packets: Sequence[bytes], positions: Sequence[Positions]) -> list[Tensor]:
+        """Return, in float32, what the sender's layer gave in eval mode."""
+        rows, sent = self._extent(positions, len(packets))
+        return self.synthesize(self.quantizer.decompress(packets, (rows,), sent, dtype=torch.float32), positions)
+
+    def analyze(self, tensors: Sequence[Tensor], positions: Sequence[Positions]) -> tuple[Tensor, Tensor | None]:
+        """Return the quantizer's input, (samples, rows, slots), and its mask."""
+        rows, sent = self._extent(positions, tensors[0].shape[0])
+        slots = [each.analyze(tensors[each.tensor], positions[each.tensor]) for each in self.transforms]
+        return slots[0] if len(slots) == 1 else torch.cat([_padded(part, rows) for part in slots], -1), sent
+
+    def synthesize(self, slots: Tensor, positions: Sequence[Positions]) -> list[Tensor]:
+        """Return the float32 tensors that the quantizer's output stands for."""
+        tensors: dict[int, Tensor] = {}
+        for each, own in zip(
+            self.transforms, slots.split([each.num_slots for each in self.transforms], -1), strict=True
+        ):
+            where = positions[each.tensor]
+            share = each.synthesize(own[:, : each.extent(where, slots.shape[0])[0]], where)
+            tensors[each.tensor] = tensors[each.tensor] + share if each.tensor in tensors else share
+        return [tensors[index] for index in range(len(positions))]
+
+    def _extent(self, positions: Sequence[Positions], samples: int) -> tuple[int, Tensor | None]:
         self._require_fitted()
-        size = positions = tuple(shape)
-        if self.grid:
-            self._check_map_size(size)
-            positions, mask = (1,), None
-            if list(size) != self.grid:
-                is_real = self._matching(size)[1]
-                positions, mask = (len(is_real),), is_real.expand(len(packets), -1, -1)
-        return self._synthesize(self.quantizer.decompress(packets, positions, mask, dtype=torch.float32), size)
+        extents = [each.extent(positions[each.tensor], samples) for each in self.transforms]
+        rows = max([count for count, _ in extents])
+        if len(extents) == 1 or all(count == rows and sent is None for count, sent in extents):
+            return extents[0]
+        masks = []
+        for each, (count, sent) in zip(self.transforms, extents, strict=True):
+            sent = torch.ones(samples, count, 1, dtype=torch.bool, device=self.header.device) if sent is None else sent
+            masks.append(_padded(sent, rows).expand(-1, -1, each.num_slots))
+        return rows, torch.cat(masks, -1)
 
-    def _size(self, h: Tensor) -> tuple[int, ...]:
-        return tuple(h.movedim(self.dim, -1).shape[1:-1])
+    def _take_parts(self, transforms: Sequence[Transform[Any]], quantizer: Quantizer[Any]) -> None:
+        quantizer.follows_transform = True
+        self.transforms, self.quantizer = nn.ModuleList(transforms), quantizer
+        self.to(self.header.device, self.output_dtype).train(self.training)
 
-    def _check_map_size(self, size: tuple[int, ...]) -> None:
-        if len(size) != len(self.grid) or not self.lead < math.prod(size) <= MAX_ELEMENTS // self.channels:
-            raise self._error(f"expected maps like {self.grid}, of up to {MAX_ELEMENTS} values, but got size {size}.")
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if version1.is_version_1(state_dict.get(f"{prefix}header")):
+            old = [key for key in state_dict if key.startswith(prefix) and "." not in key.removeprefix(prefix)]
+            with self._named_errors():
+                upgraded = version1.upgrade_bottleneck({key.removeprefix(prefix): state_dict.pop(key) for key in old})
+            state_dict.update({prefix + name: tensor for name, tensor in upgraded.items()})
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
-    def _mean_map(self, size: tuple[int, ...]) -> Tensor:
-        return resample(self.mean.float().view(1, self.channels, *self.grid), size, self.lead)
+    def _own_part(self, state: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in state.items() if not name.startswith(("transforms.", "quantizer."))}
 
-    def _matching(self, size: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        return matching_coefficients(self.slots, self.grid, size, self.lead)
+    @torch.inference_mode(False)
+    def _load(self, own: Mapping[str, Any], whole: Mapping[str, Any]) -> None:
+        """Build the parts aside, so that a checkpoint that is refused changes nothing."""
+        candidate = self._checked_copy(own)
+        with cpu_by_default():
+            transforms = [_TRANSFORMS[name]() for name in candidate.parts]
+            for index, transform in enumerate(transforms):
+                _load_part(transform, whole, f"transforms.{index}.")
+            slots = sum(each.num_slots for each in transforms)
+            quantizer = QUANTIZERS[candidate.kind].for_checkpoint(slots)
+            _load_part(quantizer, whole, "quantizer.")
+        candidate._check_parts(transforms)
+        is_alike = (self.kind, self.parts) == (candidate.kind, candidate.parts) and self.quantizer.num_features == slots
+        self._adopt(candidate)
+        if not is_alike:  # Otherwise torch loads the parts in place, and optimizers keep hold of their parameters.
+            self._take_parts(transforms, quantizer)
 
-    def _analyze(self, h: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """Return the quantizer's input, with the features last, and its mask."""
-        self._require_input(h, self.channels)
-        if not self.grid:
-            centred = h.movedim(self.dim, -1).float() - self.mean.float()[:, 0]
-            centred = centred if mask is None else torch.where(mask.bool()[..., None], centred, 0.0)
-            return precise_linear(centred, self.analysis, None, -1) * self.gain.float(), mask
-
-        size = self._size(h)
-        self._check_map_size(size)
-        with without_autocast(h):
-            centred = (h.movedim(self.dim, 1).float() - self._mean_map(size)).flatten(2)
-            spectrum = cosine_transform(_mix_channels(self.analysis, centred).unflatten(2, size), self.lead).flatten(1)
-        if list(size) == self.grid:
-            return spectrum.index_select(1, self.slots)[:, None] * self.gain.float(), None
-        index, is_real = self._matching(size)
-        return spectrum[:, index] * self.gain.float(), is_real.expand(h.shape[0], -1, -1)
-
-    def _synthesize(self, values: Tensor, size: tuple[int, ...]) -> Tensor:
-        values = values * self.inverse_gain.float()
-        if not self.grid:
-            return precise_linear(values, self.synthesis, self.mean[:, 0], -1).movedim(-1, self.dim).contiguous()
-
-        index = self.slots if list(size) == self.grid else self._matching(size)[0]
-        values, rank = values.flatten(1), self.synthesis.shape[1]
-        # Adding, because the padding of ``index`` points at a real coefficient, with a value of zero.
-        spectrum = values.new_zeros(values.shape[0], rank * math.prod(size))
-        spectrum = spectrum.scatter_add(1, index.flatten().expand_as(values), values)
-        with without_autocast(values):
-            maps = cosine_transform(spectrum.unflatten(1, (rank, *size)), self.lead, inverse=True).flatten(2)
-            maps = _mix_channels(self.synthesis, maps).unflatten(2, size) + self._mean_map(size)
-        return maps.movedim(1, self.dim).contiguous()
-
-    def _adopt(self, draft: Layer) -> None:
-        """Also make room for the quantizer whose state is loaded next."""
-        super()._adopt(draft)
-        kind: Any = QUANTIZERS[self.kind]
-        if self.fitted and (type(self.quantizer), self.quantizer.num_features) != (kind, len(self.slots)):
-            budget = (1, 0) if self.kind in FIXED_RATE else (0,)
-            with torch.random.fork_rng([]), torch.inference_mode(False):
-                self.quantizer = kind(len(self.slots), *budget).to(self.slots.device).train(self.training)
-        self.quantizer._follows_transform = True
-
-    def _needs(self) -> dict[str, Any]:
-        raise ValueError("it is fitted by gibq.insert, which also measures the task. Remove it and insert again.")
+    def _check_parts(self, transforms: Sequence[Transform[Any]]) -> None:
+        tensors = {each.tensor for each in transforms}
+        if tensors != set(range(len(tensors))):
+            raise ValueError(f"its transforms serve the tensors {sorted(tensors)}, which leaves some out.")
 
     def _check_settings(self) -> None:
-        check_count("channels", self.channels)
-        check_count("dim", self.dim, -8, 8)
         check_choice("kind", self.kind, QUANTIZERS)
-        if not isinstance(self.grid, list) or self.dim == 0:
-            raise ValueError(f"the layout is damaged: grid={self.grid!r}, dim={self.dim}.")
-        for side in self.grid:
-            check_count("grid", side)
-        check_count("lead", self.lead, 0, self.grid[0] - 1 if len(self.grid) == 1 else 0)
+        if not isinstance(self.parts, list):
+            raise ValueError(f"parts must be a list, but is {self.parts!r}.")
+        for name in self.parts:
+            check_choice("parts", name, _TRANSFORMS)
 
-    def _check_state(self) -> None:
-        if not self.fitted:
-            return
-        rank, positions = len(self.analysis), math.prod(self.grid)
-        check_count("slots", len(self.slots), 1 if self.grid else max(rank, 1))
-        check_indices("slots", self.slots, rank * positions, distinct=True)
-        check_shape("mean", self.mean, self.channels, positions)
-        check_shape("analysis", self.analysis, rank, self.channels)
-        check_shape("synthesis", self.synthesis, self.channels, rank)
-        check_shape("gain", self.gain, len(self.slots))
-        check_shape("inverse_gain", self.inverse_gain, len(self.slots))
+    def _prepare(self) -> Any:
+        check_count("the number of transforms", len(self.parts))
+
+    def _upgrade_pickle(self) -> None:
+        """At format 1, a bottleneck held the tensors of its one transform itself."""
+        old, parameters, quantizer = self._own_state(), dict(self._parameters), self.quantizer
+        state, device = version1.upgrade_bottleneck(old), self.header.device
+        for name in ("fitted", "channels", "grid", "lead", "dim"):
+            del vars(self)[name]
+        self._parameters.clear()
+        del self._buffers["slots"], self._modules["quantizer"]
+        self._is_fitted, self._reading, self.parts = False, None, []
+        self._buffers["header"] = state["header"].to(device)
+        transform = _TRANSFORMS[read_header(state["header"])["parts"][0]]()
+        _load_part(transform, state, "transforms.0.")
+        for name, parameter in parameters.items():  # An optimizer that was pickled with it holds these.
+            setattr(transform, name, parameter)
+        self._follow_buffers()
+        self._take_parts([transform], quantizer)
 
 
-def _mix_channels(weight: Tensor, maps: Tensor) -> Tensor:
-    # ``@`` sums in another order if the weight is trainable, and a sender would then round unlike its model.
-    return torch.bmm(weight.float().expand(maps.shape[0], -1, -1), maps)
+def _padded(rows: Tensor, count: int) -> Tensor:
+    return rows if rows.shape[1] == count else pad(rows, (0, 0, 0, count - rows.shape[1]))
+
+
+def _load_part(part: StoredModule[Any], state: Mapping[str, Any], prefix: str) -> None:
+    part.check_checkpoint(entries_under(state, prefix))
+    part.load_state_dict(entries_under(state, prefix))
+    if not part.fitted:
+        raise ValueError(f"its part '{prefix[:-1]}' is marked as not fitted, so the checkpoint is damaged.")

@@ -1,22 +1,34 @@
 """What the fixed-rate quantizers share: blocks of features, each sent as the index of its nearest code."""
 
+import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..coding import fixed_length
-from ..theory.checks import check_count
-from .quantizer import Quantized, Quantizer, Request, straight_through
+from torch_gibq._checks import check_count
+from torch_gibq.coding import fixed_length
+from torch_gibq.coding.frame import Frame
+from torch_gibq.fitting.blocks import block_shape
+from torch_gibq.fitting.warnings import warn_of_spending
+from torch_gibq.functional.gradients import straight_through
+from torch_gibq.functional.request import Request, positions_of
+
+from .quantizer import Quantized, Quantizer
+from .stored import PreparedT
 
 MAX_BITS_PER_BLOCK = 16
 MAX_CODEBOOK_ELEMENTS = 1 << 28
 """The most values in a layer's codebooks, not counting padding: 1 GB."""
 
 
-class CodebookQuantizer(Quantizer):
+class CodebookQuantizer(Quantizer[PreparedT]):
     """A quantizer whose packets are ``num_blocks`` indices of ``bits_per_block`` bits for each position."""
+
+    is_fixed_rate = True
+    summary_rows = 1 << 17
 
     _settings: ClassVar[tuple[str, ...]] = ("num_blocks", "bits_per_block", "checksum")
 
@@ -35,20 +47,53 @@ class CodebookQuantizer(Quantizer):
         super().__init__(num_features, checksum, dim, device, dtype)
         self.num_blocks, self.bits_per_block = num_blocks, bits_per_block
 
+    @classmethod
+    def for_budget(
+        cls, num_features: int, bits: float, *, rule: str, rows: int, positions: float = 1.0, **options: Any
+    ) -> Quantizer[Any]:
+        payload = Frame(options.get("checksum", False)).payload_bits(bits) // 8 * 8
+        blocks, width = block_shape(int(payload / positions), num_features, rows, options.get("shared_codebook", True))
+        options = {"num_blocks": blocks, "bits_per_block": width, **options}
+        return cls(cls._usable_features(num_features, options["num_blocks"]), **options)
+
+    @staticmethod
+    def _usable_features(num_features: int, num_blocks: int) -> int:
+        return num_features
+
     @property
     def num_codes(self) -> int:
-        """Size of a codebook."""
+        """The size of a codebook."""
         return 1 << self.bits_per_block
 
     @property
-    def bits(self) -> int:
-        """Packet length, in bits, of a sample that has one position."""
-        return 8 * -(-self.num_blocks * self.bits_per_block // 8) + self._checksum_bits
+    def bits(self) -> int:  # type: ignore[override]
+        """The packet length, in bits, of a sample that has one position."""
+        return 8 * -(-self.num_blocks * self.bits_per_block // 8) + self.frame.checksum_bits
 
     @property
     def active_features(self) -> int:
-        """How many features are sent."""
         return self.num_features if self.bits_per_block else 0
+
+    def warn_if_far_from(self, bits: float, positions: float) -> None:
+        spent = self.num_blocks * self.bits_per_block * positions
+        cause = "Its packets take whole bytes, with one bit a position at least and a codebook that the data can fill."
+        warn_of_spending(type(self).__name__, spent, self.frame.payload_bits(bits), cause)
+
+    def count_codes(self, symbols: Tensor | None) -> Tensor:
+        counts = self._like.new_zeros(self._num_codebooks, self.num_codes, dtype=torch.long)
+        if symbols is None:
+            return counts
+        books = symbols.movedim(self.dim, -1).reshape(-1, self._num_codebooks).T
+        return counts.scatter_add_(1, books, torch.ones_like(books))
+
+    def dequantize(self, symbols: Tensor) -> Tensor:
+        """Return the values that ``Quantized.symbols`` stand for. A negative index gives zeros."""
+        self._require_fitted()
+        shape = positions_of(symbols, self.dim)
+        indices = symbols.movedim(self.dim, -1).reshape(len(symbols), math.prod(shape), self.num_blocks)
+        values = self._ungroup(self._codes(indices.clamp(min=0)))
+        is_real = self._ungroup((indices[..., None] >= 0).expand(-1, -1, -1, self._group(values).shape[-1]))
+        return self._write_values(values, Request(len(values), values.shape[1], is_real), shape, self.output_dtype)
 
     @property
     def _num_codebooks(self) -> int:
@@ -91,10 +136,11 @@ class CodebookQuantizer(Quantizer):
 
     def _encode(self, rows: Tensor, request: Request) -> list[bytes]:
         indices = self._nearest(self._blocks(rows, request))
-        return fixed_length.pack(indices.flatten(1), self._sent(request), self.bits_per_block)
+        return fixed_length.pack(indices.flatten(1).numpy(force=True), self._sent(request), self.bits_per_block)
 
-    def _decode(self, packets: Sequence[bytes], request: Request) -> Tensor:
-        indices = fixed_length.unpack(packets, self._sent(request), self.bits_per_block).to(self.codebook.device)
+    def _decode(self, payloads: Sequence[bytes], request: Request) -> Tensor:
+        unpacked = fixed_length.unpack(payloads, self._sent(request), self.bits_per_block)
+        indices = torch.from_numpy(unpacked).to(self.codebook.device)
         return self._ungroup(self._codes(indices.view(request.samples, request.positions, self.num_blocks)))
 
     def _used(self, request: Request) -> Tensor | None:
@@ -104,10 +150,10 @@ class CodebookQuantizer(Quantizer):
             return None if mask is None else mask.expand(-1, -1, self.num_blocks)
         return self._group(mask).any(-1)
 
-    def _sent(self, request: Request) -> Tensor:
+    def _sent(self, request: Request) -> np.ndarray:
         used = self._used(request)
         shape = (request.samples, request.positions * self.num_blocks)
-        return torch.ones((), dtype=torch.bool).expand(shape) if used is None else used.reshape(shape)
+        return np.broadcast_to(True, shape) if used is None else used.reshape(shape).numpy(force=True)
 
     def _check_settings(self) -> None:
         super()._check_settings()

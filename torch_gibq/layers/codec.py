@@ -1,27 +1,26 @@
 """The paper's whole linear pipeline, from an input to bytes to an estimate of the target."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..theory.checks import check_amount, check_choice
-from ..theory.moments import Moments
-from ..theory.readout import least_squares_readout, lmmse_readout
-from .block_vq import BlockVQ
-from .catalogue import build_quantizer
-from .precision import precise_linear
-from .projection import OBJECTIVES, GIBProjection
-from .quantizer import Counter, Quantizer
-from .ranks import from_first_rank
-from .summary import Data, Summary, summarize
+from torch_gibq._checks import check_dense
+from torch_gibq._precision import precise_linear
+from torch_gibq._ranks import from_first_rank
+from torch_gibq._tensors import fitting_mode
+from torch_gibq.errors import naming_errors
+from torch_gibq.fitting.regression import feature_summary, fit_readout
+from torch_gibq.fitting.ridge import fit_ridge
+from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
+from torch_gibq.functional.request import Counter
 
-_SAMPLE_ROWS = 1 << 15
-_CODEBOOK_SAMPLE_ROWS = 1 << 17
-_TRELLIS_STATES = 128
+from .projection import GIBProjection
+from .quantizer import Quantizer
+from .stored import entries_under
 
 
 class TaskCodec(nn.Module):
@@ -31,8 +30,8 @@ class TaskCodec(nn.Module):
 
         x -> projection -> quantizer -> bytes -> quantizer -> readout -> estimate of y
 
-    :func:`fit_codec` builds and fits one. Build it yourself to choose the parts, or to load a checkpoint. All
-    parts can be trained further. For class labels, the output has a score for each class.
+    :func:`fit_codec` builds and fits one, and :func:`load` brings one back from a file. Build it yourself to choose
+    the parts. All parts can be trained further. For class labels, the output has a score for each class.
 
     Args:
         projection: The sender's linear map.
@@ -40,7 +39,7 @@ class TaskCodec(nn.Module):
         out_features: Size of the target, or the number of classes.
     """
 
-    def __init__(self, projection: GIBProjection, quantizer: Quantizer, out_features: int) -> None:
+    def __init__(self, projection: GIBProjection, quantizer: Quantizer[Any], out_features: int) -> None:
         super().__init__()
         if (projection.out_features, projection.dim) != (quantizer.num_features, quantizer.dim):
             raise ValueError(
@@ -54,17 +53,29 @@ class TaskCodec(nn.Module):
         nn.init.zeros_(self.readout.weight)
         nn.init.zeros_(self.readout.bias)
 
-    def fit(self, x: Data, y: Any = None, *, distributed: bool = True) -> "TaskCodec":
+    def fit(self, x: Data, y: Any = None, *, targets: str = "auto", distributed: bool = True) -> "TaskCodec":
         """Fit all three parts in one pass over the data, which are given as for a layer's ``fit``."""
-        summary = _summarize(x, y, self.projection.in_features, self.projection.dim, _SAMPLE_ROWS, distributed)
-        return self._fit_summary(summary, distributed)
+        needs = Needs(self.projection.in_features, self.quantizer.summary_rows, regression=True)
+        with naming_errors("TaskCodec"):
+            summary = summarize(x, y, needs, dim=self.projection.dim, distributed=distributed, targets=targets)
+        return self.fit_summary(summary, distributed)
 
-    def forward(self, x: Tensor | np.ndarray, *, counter: Counter = 0) -> Tensor:
+    @torch.inference_mode(False)
+    def fit_summary(self, summary: Summary, distributed: bool = False) -> "TaskCodec":
+        """Like :meth:`fit`, from data that have been read already."""
+        if not summary.moments.has_target:
+            raise ValueError("TaskCodec: fitting needs targets. Pass y, or batches of (x, y).")
+        if (found := len(summary.moments.mean_y)) != self.readout.out_features:
+            raise ValueError(f"TaskCodec: expected {self.readout.out_features} targets, but y has {found}.")
+        self.load_state_dict(from_first_rank(lambda: self._fitted_state(summary), distributed))
+        return self
+
+    def forward(self, x: Any, *, counter: Counter = 0) -> Tensor:
         """Estimate the target from quantized features; in eval mode, as the receiver would."""
         return self._read_out(self.quantizer(self._project(x), counter=counter))
 
     @torch.no_grad()
-    def compress(self, x: Tensor | np.ndarray, *, counter: Counter = 0) -> list[bytes]:
+    def compress(self, x: Any, *, counter: Counter = 0) -> list[bytes]:
         """Return one packet per sample."""
         return self.quantizer.compress(self._project(x), counter=counter)
 
@@ -73,103 +84,55 @@ class TaskCodec(nn.Module):
         """Estimate the targets from packets. ``shape`` holds the position dimensions."""
         return self._read_out(self.quantizer.decompress(packets, shape, counter=counter, dtype=torch.float32))
 
-    def _project(self, x: Tensor | np.ndarray) -> Tensor:
-        x = torch.tensor(x, device=self.readout.weight.device) if isinstance(x, np.ndarray) else x
+    def _project(self, x: Any) -> Tensor:
         is_half = isinstance(x, Tensor) and x.dtype in (torch.float16, torch.bfloat16)
         return self.projection(x.float() if is_half else x).float()
 
     def _read_out(self, values: Tensor) -> Tensor:
-        estimate = precise_linear(values, self.readout.weight, self.readout.bias, self.projection.dim)
-        return estimate.to(self.readout.weight.dtype)
+        weight, bias = self.readout.weight, self.readout.bias
+        values = values.to(torch.promote_types(weight.dtype, torch.float32))
+        return precise_linear(values, weight, bias, self.projection.dim).to(weight.dtype)
 
-    @torch.inference_mode(False)
-    def _fit_summary(self, summary: Summary, distributed: bool) -> "TaskCodec":
-        def fitted_copy() -> dict[str, Tensor]:
-            draft = copy.deepcopy(self).to("cpu", torch.float32).eval()
-            draft._fit_parts(summary)
-            return draft.state_dict()
+    @fitting_mode()
+    def _fitted_state(self, summary: Summary) -> dict[str, Tensor]:
+        """Fit copies of the parts, so that a failure changes nothing."""
+        parts = nn.ModuleDict({"projection": self.projection, "quantizer": self.quantizer})
+        projection, quantizer = copy.deepcopy(parts).to("cpu", torch.float32).eval().values()
+        assert isinstance(projection, GIBProjection) and isinstance(quantizer, Quantizer)
+        ridge = fit_ridge(summary, "TaskCodec")
+        projection.fit_summary(replace(summary, moments=ridge.moments, examples=None))
+        weight = projection.weight.double()
+        # Given a target, a fixed-rate quantizer would aim for information, not for the least error.
+        is_for_task = not (quantizer.is_fixed_rate and projection.objective == "mse")
+        features = feature_summary(summary, ridge, weight, is_for_task, quantizer.is_fixed_rate)
+        readout = fit_readout(ridge, weight, features.rows, quantizer.fit_summary(features).round_rows)
+        return {
+            **projection.state_dict(prefix="projection."),
+            **quantizer.state_dict(prefix="quantizer."),
+            **dict(zip(("readout.weight", "readout.bias"), readout, strict=True)),
+        }
 
-        self.load_state_dict(from_first_rank(fitted_copy, distributed))
-        return self
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """The parts only work together, so all are checked before torch loads the first."""
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        given = {name: entries_under(state_dict, f"{prefix}{name}.") for name in self._modules}
+        try:
+            for name, part in (("projection", self.projection), ("quantizer", self.quantizer)):
+                if given[name]:
+                    part.check_checkpoint(given[name])
+            for name, own in self.readout.named_parameters(recurse=False):
+                check_dense(f"readout.{name}", new := given["readout"].get(name, torch.zeros(own.shape, device="cpu")))
+                if new.shape != own.shape:
+                    raise ValueError(f"'readout.{name}' must have shape {tuple(own.shape)}, not {tuple(new.shape)}.")
+        except ValueError as error:
+            raise RuntimeError(f"Error(s) in loading state_dict for TaskCodec: {error}") from error
 
-    @torch.no_grad()
-    def _fit_parts(self, summary: Summary) -> None:
-        moments = summary.moments
-        self.projection._fit_summary(summary)
-        if len(moments.mean_y) != self.readout.out_features:
-            raise ValueError(
-                f"TaskCodec: expected {self.readout.out_features} targets, but y has {len(moments.mean_y)}."
-            )
-        weight = self.projection.weight.double()
-        features = precise_linear(summary.rows, self.projection.weight, self.projection.bias, -1)
-        projected = Moments.from_covariances(weight @ moments.cov_x @ weight.T, moments.cov_y, weight @ moments.cov_xy)
-        if self.projection.objective == "mse" and isinstance(self.quantizer, BlockVQ):
-            projected = Moments(diagonal=True)  # With a target it would aim for information, not for least error.
-            projected.update(features.double())
-        self.quantizer._fit_summary(Summary(projected, features, summary.positions))
-
-        # Regressing the best linear estimate of y, rather than y, keeps the target's noise out of the readout.
-        best_weight, best_bias = lmmse_readout(moments)
-        estimates = summary.rows.double() @ best_weight.T + best_bias
-        weight, bias = least_squares_readout(self.quantizer._round_rows(features), estimates)
-        self.readout.weight.copy_(weight)
-        self.readout.bias.copy_(bias)
-
-
-@torch.inference_mode(False)  # Parameters made in inference mode could never be trained.
-def fit_codec(
-    x: Data,
-    y: Any = None,
-    bits: float = 100,
-    *,
-    objective: str = "mse",
-    quantizer: str = "ecdq",
-    latent_features: int | None = None,
-    dim: int = -1,
-    distributed: bool = True,
-    **options: Any,
-) -> TaskCodec:
-    """Fit a linear codec that estimates ``y`` from packets about ``x``, and return it in eval mode.
-
-    Args:
-        x, y: The data, as for a layer's ``fit``.
-        bits: Mean packet length. A fixed-rate quantizer rounds it down to whole bytes.
-        objective: ``"mse"`` for the least squared error in ``y``; ``"mi"`` for the most information about it.
-        quantizer: ``"ecdq"``, ``"d4"``, ``"trellis"`` or ``"block_vq"``.
-        latent_features: How many features to project on; by default all that can carry information.
-        dim: Where the features lie.
-        distributed: As for a layer's ``fit``.
-        options: For the quantizer's constructor, such as ``rule`` or ``checksum``. Dither costs bits, so here
-            it is off unless ``dither=True``. A trellis gets 128 ``states``.
-
-    Example:
-        >>> x = torch.randn(4000, 16)
-        >>> codec = fit_codec(x, x[:, :4] + 0.1 * torch.randn(4000, 4), bits=16)
-        >>> codec.decompress(codec.compress(x[:2])).shape
-        torch.Size([2, 4])
-    """
-    check_amount("bits", bits)
-    check_choice("objective", objective, OBJECTIVES)
-    check_choice("quantizer", quantizer, ("ecdq", "d4", "trellis", "block_vq"))
-    summary = _summarize(
-        x, y, None, dim, _CODEBOOK_SAMPLE_ROWS if quantizer == "block_vq" else _SAMPLE_ROWS, distributed
-    )
-    inputs, targets = summary.moments.cov_xy.shape
-    latent = min(inputs, targets) if latent_features is None else latent_features
-    projection = GIBProjection(inputs, latent, objective=objective, dim=dim)
-    options = {"rule": objective, "rows": len(summary.rows), "positions": summary.positions, "dim": dim, **options}
-    if quantizer == "trellis":
-        options.setdefault("states", _TRELLIS_STATES)
-    codec = TaskCodec(projection, build_quantizer(quantizer, latent, bits, **options), targets)
-    device = x.device if isinstance(x, Tensor) else None
-    return codec._fit_summary(summary, distributed).to(device).eval()
-
-
-def _summarize(x: Data, y: Any, width: int | None, dim: int, rows: int, distributed: bool) -> Summary:
-    try:
-        summary = summarize(x, y, width=width, dim=dim, diagonal=False, rows=rows, distributed=distributed)
-    except ValueError as error:
-        raise ValueError(f"TaskCodec: {error}") from error
-    if not summary.moments.has_target:
-        raise ValueError("TaskCodec: fitting needs targets. Pass y, or batches of (x, y).")
-    return summary
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Load as any module does, but change nothing if the checkpoint is refused."""
+        before = copy.deepcopy(self.state_dict())
+        try:
+            return super().load_state_dict(state_dict, strict, assign)
+        except BaseException:
+            if not any(tensor.is_meta for tensor in before.values()):
+                super().load_state_dict(before)
+            raise

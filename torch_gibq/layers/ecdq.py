@@ -1,13 +1,14 @@
 """Entropy-coded dithered scalar quantization under a bit budget."""
 
-import torch
-from torch import Tensor
+from dataclasses import replace
 
-from ..theory.checks import check_amount, check_choice
-from . import budget
+import torch
+
+from torch_gibq._checks import check_amount, check_choice
+from torch_gibq.fitting.budget import Goal
+from torch_gibq.functional.grids import Grid
+
 from .entropy_coded import EntropyCodedQuantizer
-from .steps import nominal_resolutions
-from .summary import Relevance, Summary
 
 
 class RateAllocatedECDQ(EntropyCodedQuantizer):
@@ -26,7 +27,7 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
         accounting: ``"nominal"`` makes ``bits`` the paper's count, which real packets exceed.
         dither: Without it, values are rebuilt at centroids: fewer bits, but an error that depends on ``z``.
         beta: The trade-off of ``rule="gib"``.
-        seed: Of the eval-mode dither. It is saved with the layer.
+        seed: It decides the dither of eval mode, and is saved with the layer.
         checksum: End each packet on a CRC-32, which counts in ``bits``.
         dim: Where the features lie.
 
@@ -37,6 +38,7 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
         True
     """
 
+    name = "ecdq"
     _settings = (*EntropyCodedQuantizer._settings, "accounting", "beta")
 
     def __init__(
@@ -54,26 +56,26 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(num_features, bits, rule, dither, seed, checksum, dim, device, dtype)
         self.accounting, self.beta = accounting, beta
-        self._finish_init()
+        super().__init__(
+            num_features,
+            bits,
+            rule=rule,
+            dither=dither,
+            seed=seed,
+            checksum=checksum,
+            dim=dim,
+            device=device,
+            dtype=dtype,
+        )
 
-    def _search(self, scaled: Tensor, dither: Tensor | None, used: Tensor | None) -> tuple[Tensor, None]:
-        return scaled.round(), None
+    @property
+    def grid(self) -> Grid:
+        return Grid()
 
-    def _planner(self, summary: Summary, live: Tensor, relevance: Relevance | None) -> budget.Planner:
-        if self.accounting == "real":
-            return super()._planner(summary, live, relevance)
-        return lambda bits: nominal_resolutions(bits, self.rule, summary.moments.var_x[live], relevance, self.beta)
-
-    def _meet_budget(self, summary: Summary) -> None:
-        if self.accounting == "real":
-            return super()._meet_budget(summary)
-        resolution = self.spread.double()
-        spare_bits = self.bits / summary.positions - (resolution * 12**0.5).log2().sum()
-        budget.set_resolution(self, summary, resolution * (spare_bits / len(resolution)).exp2())
-        budget.refit_tables(self, summary)
-        return None
+    def _goal(self) -> Goal:
+        goal = replace(super()._goal(), beta=self.beta)
+        return replace(goal, bits=self.bits, is_nominal=True) if self.accounting == "nominal" else goal
 
     def _check_settings(self) -> None:
         super()._check_settings()

@@ -1,285 +1,218 @@
-"""What the variable-rate quantizers share: a step for each feature, integer tables and the range coder."""
+"""The base of the variable-rate quantizers: it stores a :class:`FeatureCode`, and a subclass names the grid."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..coding import range_coder
-from ..coding.dither import DITHER_CONTEXTS, dither_contexts, dither_levels, dither_offsets
-from ..coding.range_coder import CodingModel, ContextMachine
-from ..coding.tables import are_valid_tables, code_lengths
-from ..coding.tokens import MAGNITUDE_BITS
-from ..theory.allocation import RULES
-from ..theory.checks import check_amount, check_choice, check_count, check_indices, check_shape
-from . import budget
-from .centroids import NUM_CENTROIDS, centroid_offsets
-from .quantizer import Quantized, Quantizer, Request, straight_through
-from .steps import Curves, measure_curves, real_resolutions
-from .summary import Data, Relevance, Summary
+from torch_gibq._checks import as_indices, check_amount, check_choice, check_count, check_shape
+from torch_gibq._tensors import moved
+from torch_gibq.coding.entropy_model import NUM_CENTROIDS, SCALES, STORED_WIDTH, EntropyModel
+from torch_gibq.fitting.budget import Fit, Goal, fit_code, follow_drift, scale_classes, why_off_budget
+from torch_gibq.fitting.summary import Data, Needs, Summary
+from torch_gibq.fitting.tables import gaussian_bank
+from torch_gibq.fitting.warnings import warn_of_few_rows, warn_of_spending
+from torch_gibq.functional.feature_code import FeatureCode
+from torch_gibq.functional.grid_coder import MAX_STEPS, GridCoder, count_contexts
+from torch_gibq.functional.grids import Grid
+from torch_gibq.functional.request import Request
+from torch_gibq.theory.allocation import RULES
 
-MAX_STEPS = 2.0 ** (MAGNITUDE_BITS - 1)
-"""How many steps from its mean a value may lie. ``forward`` saturates there, and ``compress`` refuses."""
-_TAIL_WEIGHT = 8  # Degrees of freedom of the Student's t that lends the rate its gradient.
+from .quantizer import Quantized, Quantizer
+
+_MOST_OWN_TABLES = 1024
+_MOST_OWN_ROWS = 2048
+_STANDBY_SPREAD = 0.16
+_UNSENT_STEP = 8
+"""The stored step of a feature that is not sent, in deviations. It matters only to an average of two fits."""
 
 QuantizerT = TypeVar("QuantizerT", bound="EntropyCodedQuantizer")
 
 
-class EntropyCodedQuantizer(Quantizer):
-    """A quantizer on a grid, scaled per feature, whose indices are range coded.
+class EntropyCodedQuantizer(Quantizer[FeatureCode]):
+    """A quantizer on a grid, scaled for each feature, whose symbols are range coded.
 
-    ::
-
-        z -> (z - mean) / step -> _search -> symbols -> range coder
-                                                |
-        mean + step * (point - dither, or centroid) <- _points
-
-    A subclass supplies the grid. Only the features in ``sent`` take part; the others come out as their means.
+    Features that get no bits are not sent, and come out as their means. A narrow layer refines the bank's tables
+    into one for each feature, which follows skewed and sparse features. A wide one uses the bank as it is.
     """
 
+    is_fixed_rate = False
+
     _settings: ClassVar[tuple[str, ...]] = ("bits", "rule", "dither", "checksum")
-    _table_rounds: ClassVar[int] = 1
-    """Rounds of quantizing and refitting the tables; more than one if the search reads them."""
+    _fit_results: ClassVar[tuple[str, ...]] = (*Quantizer._fit_results, "seed", "tables")
+    _watched = ("header", "mean", "deviation", "step_size", "order", "probabilities", "centroids")
 
     mean: Tensor
-    sent: Tensor
-    step: Tensor
-    spread: Tensor
-    table_index: Tensor
-    cdf: Tensor
+    deviation: Tensor
+    step_size: Tensor
+    order: Tensor
+    """Each feature's place in the coding order, counted from 1, or 0 if it is not sent."""
+    probabilities: Tensor
     centroids: Tensor
-    seed: Tensor
 
     def __init__(
         self,
         num_features: int,
         bits: float,
-        rule: str,
-        dither: bool,
-        seed: int,
-        checksum: bool,
-        dim: int,
-        device: torch.device | str | None,
-        dtype: torch.dtype | None,
+        *,
+        rule: str = "mi",
+        dither: bool = True,
+        seed: int = 0,
+        checksum: bool = False,
+        dim: int = -1,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(num_features, checksum, dim, device, dtype)
-        self.bits, self.rule, self.dither = bits, rule, dither
-        for name, dimensions, kind in (
-            ("mean", 1, torch.float32),
-            ("sent", 1, torch.int64),
-            ("step", 1, torch.float32),
-            ("spread", 1, torch.float32),  # Each sent feature's deviation, in steps.
-            ("table_index", 1, torch.int64),
-            ("cdf", 3, torch.int32),
-            ("centroids", 2, torch.float32),
-        ):
-            self.register_buffer(name, torch.zeros((0,) * dimensions, dtype=kind, device=device))
-        with self._naming_errors():
-            check_count("seed", seed, -(1 << 63), (1 << 63) - 1)
-        self.register_buffer("seed", torch.tensor(seed, dtype=torch.int64, device=device))
+        self.bits, self.rule, self.dither, self.seed = bits, rule, dither, seed
+        self.tables: list[int] | None = None
+        """The table of each sent feature, where it does not follow from the rest, as after a fit of format 1."""
+        self._finish_init()
+
+    @classmethod
+    def for_budget(
+        cls, num_features: int, bits: float, *, rule: str, rows: int, positions: float = 1.0, **options: Any
+    ) -> Quantizer[Any]:
+        if "dither" in cls._settings:
+            # Centroids need fewer bits than dither, but the paper's nominal count only has a meaning with dither.
+            options.setdefault("dither", options.get("accounting") == "nominal")
+        return cls(num_features, bits, rule=rule, **options)
+
+    @property
+    def grid(self) -> Grid:
+        """The points that values are rounded to."""
+        raise NotImplementedError
 
     @property
     def active_features(self) -> int:
-        """How many features are sent."""
-        return self.sent.shape[0]
+        return self._prepared.sent.shape[0] if self.fitted else 0
+
+    @property
+    def standby_features(self) -> Tensor:
+        return self.deviation < _STANDBY_SPREAD * self.step_size
+
+    @property
+    def sent(self) -> Tensor:
+        """The features that are sent, in coding order."""
+        return self._require_fitted().sent
+
+    @property
+    def step(self) -> Tensor:
+        """The step of each sent feature."""
+        return self._require_fitted().step
+
+    @property
+    def spread(self) -> Tensor:
+        """The deviation of each sent feature, in steps."""
+        return self._require_fitted().spread
 
     def rebudget(self: QuantizerT, x: Data, *, distributed: bool = True) -> QuantizerT:
-        self._require_fitted()
-        summary = self._summarize(x, None, distributed)
-        return self._revise(lambda draft: draft._refit(summary), distributed)
-
-    # The grid, which subclasses define.
-
-    def _machine(self) -> ContextMachine:
-        return ContextMachine()
-
-    def _search(self, scaled: Tensor, dither: Tensor | None, used: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """Return the symbols of ``scaled`` (dither included), and what the machine adds to their contexts."""
-        raise NotImplementedError
-
-    def _points(self, symbols: Tensor, states: Tensor | None) -> Tensor:
-        """The integer grid points that the symbols stand for."""
-        return symbols
-
-    def _spread_dither(self, offsets: Tensor) -> Tensor:
-        """Stretch uniform ``offsets`` over one period of the grid."""
-        return offsets
-
-    def _widen(self, used: Tensor) -> Tensor:
-        """Extend the choice of features to those that can only be sent together with them."""
-        return used
-
-    def _order(self, resolution: Tensor) -> Tensor:
-        """The features to send, in coding order."""
-        return resolution.nonzero()[:, 0]
-
-    def _curves(self, standardized: Tensor) -> Curves:
-        """What each feature's bits would buy."""
-        return measure_curves(standardized, self.dither)
-
-    def _planner(self, summary: Summary, live: Tensor, relevance: Relevance | None) -> budget.Planner:
-        """Return a function from bits per row to the resolution of each ``live`` feature."""
-        mean, variance = summary.moments.mean_x[live], summary.moments.var_x[live]
-        curves = self._curves((summary.rows[:, live] - mean.float()) / variance.sqrt().float())
-        beta = getattr(self, "beta", None)
-        return lambda bits: real_resolutions(curves, bits, self.rule, variance, relevance, beta)
-
-    # Quantizing and coding.
+        code, summary = (
+            moved(self._require_fitted(), "cpu"),
+            self._summarize(x, None, distributed, origin=self.origin.cpu().double().sum(0)),
+        )
+        return self._set_from(lambda: self._stored(follow_drift(code, summary, self._goal()), summary), distributed)
 
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
-        chosen, used = self._select(rows), self._used(request)
-        scaled = self._scale(chosen, request)
-        dither = self._dither(request, fresh=self.training)
-        symbols, states = self._symbols(scaled.detach(), dither, used)
-        values = straight_through(self._values(symbols, states, dither), chosen)
-
-        # The tables give the exact length but no useful slope, so a smooth density lends its own.
-        width = (_TAIL_WEIGHT - 2) * (self.spread.float().square() + 1 / 12)
-        smooth = (_TAIL_WEIGHT + 1) / math.log(2) * _log_hypot(scaled * width.rsqrt())
-        lengths = code_lengths(symbols, self._slots(states, dither), self.cdf)
-        if used is not None:
-            lengths, smooth, symbols = lengths * used, smooth * used, symbols * used
-        bits = straight_through(lengths.sum((1, 2)), smooth.sum((1, 2)))
-        symbols = self._scatter(symbols, torch.zeros_like(self.mean))
-        return Quantized(self._scatter(values, self.mean), symbols, bits, rows.new_zeros(()))
+        return Quantized(*self._prepared.quantize(rows, request, self.training), rows.new_zeros(()))
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
-        chosen, dither = self._select(rows), self._dither(request, fresh=self.training)
-        symbols, states = self._symbols(self._scale(chosen.detach(), request), dither, self._used(request))
-        return self._scatter(straight_through(self._values(symbols, states, dither), chosen), self.mean)
+        return self._prepared.round(rows, request, self.training)
 
     def _encode(self, rows: Tensor, request: Request) -> list[bytes]:
-        scaled = self._scale(self._select(rows), request)
-        if scaled.numel() and (farthest := max(map(abs, scaled.aminmax()))) > MAX_STEPS:
-            raise self._error(
-                f"a value lies {float(farthest):.3g} steps from its feature's mean, and the limit is "
-                f"{MAX_STEPS:.3g}. Clamp the input, or fit on data like it."
-            )
-        return self._encode_scaled(scaled, request)
+        return self._prepared.encode(rows, request)
 
-    def _encode_scaled(self, scaled: Tensor, request: Request) -> list[bytes]:
-        dither, used = self._dither(request), self._used(request)
-        symbols, _ = self._symbols(scaled, dither, used)
-        return range_coder.encode(symbols, self._contexts(request, dither, used), self._model())
-
-    def _decode(self, packets: Sequence[bytes], request: Request) -> Tensor:
-        dither = self._dither(request)
-        decoded = range_coder.decode(packets, self._contexts(request, dither, self._used(request)), self._model())
-        symbols, states = (part.to(self.mean.device) for part in decoded)
-        return self._scatter(self._values(symbols, states, dither), self.mean)
-
-    @property
-    def _sent_mean(self) -> Tensor:
-        return self.mean.index_select(0, self.sent).float()
-
-    def _select(self, rows: Tensor) -> Tensor:
-        return rows.gather(-1, self.sent.expand(*rows.shape[:-1], -1))
-
-    def _scatter(self, chosen: Tensor, rest: Tensor) -> Tensor:
-        return rest.float().expand(*chosen.shape[:-1], -1).scatter(-1, self.sent.expand_as(chosen), chosen)
-
-    def _wanted(self, request: Request) -> Tensor | None:
-        mask = request.mask
-        return mask if mask is None or mask.shape[-1] == 1 else self._select(mask)
-
-    def _used(self, request: Request) -> Tensor | None:
-        wanted = self._wanted(request)
-        return None if wanted is None else self._widen(wanted.expand(-1, -1, self.active_features))
-
-    def _scale(self, chosen: Tensor, request: Request) -> Tensor:
-        scaled, wanted = (chosen - self._sent_mean) / self.step.float(), self._wanted(request)
-        return scaled if wanted is None else torch.where(wanted, scaled, 0.0)
-
-    def _dither(self, request: Request, *, fresh: bool = False) -> Tensor | None:
-        if not self.dither:
-            return None
-        device = self.mean.device
-        if fresh:
-            shape = (request.samples, request.positions, self.active_features)
-            return torch.rand(shape, device=device, dtype=torch.float32) - 0.5
-        element = torch.arange(request.positions, device=device)[:, None] * self.num_features + self.sent
-        return dither_offsets(dither_levels(self.seed, request.counter, element))
-
-    def _symbols(self, scaled: Tensor, dither: Tensor | None, used: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        scaled = scaled.nan_to_num().clamp(-MAX_STEPS, MAX_STEPS)
-        return self._search(scaled if dither is None else scaled + self._spread_dither(dither), dither, used)
-
-    def _values(self, symbols: Tensor, states: Tensor | None, dither: Tensor | None) -> Tensor:
-        points = self._points(symbols, states)
-        if dither is None:
-            points = points + centroid_offsets(points, self.table_index, self.centroids.float())
-        else:
-            points = points - self._spread_dither(dither)
-        return points * self.step.float() + self._sent_mean
-
-    @property
-    def _state_stride(self) -> int:
-        return DITHER_CONTEXTS if self.dither else 1
-
-    @property
-    def _num_contexts(self) -> int:
-        return self._state_stride + max(self._machine().state_context)
-
-    def _slots(self, states: Tensor | None, dither: Tensor | None) -> Tensor:
-        slots = self.table_index * self._num_contexts
-        slots = slots if dither is None else slots + dither_contexts(dither)
-        return slots if states is None else slots + states
-
-    def _contexts(self, request: Request, dither: Tensor | None, used: Tensor | None) -> Tensor:
-        shape = (1, request.positions, self.active_features)
-        contexts = self.sent.new_zeros(shape, dtype=torch.int8) if dither is None else dither_contexts(dither)
-        return contexts if used is None else torch.where(used, contexts, range_coder.SKIPPED)
-
-    def _model(self) -> CodingModel:
-        return CodingModel(self.cdf, self.table_index, self._machine())
+    def _decode(self, payloads: Sequence[bytes], request: Request) -> Tensor:
+        return self._prepared.decode(payloads, request)
 
     def _shared_state(self) -> list[Tensor]:
-        real = [self.mean.float(), self.step.float(), self.centroids.float()]
-        return [*real, self.sent, self.table_index, self.cdf, self.seed]
+        code, model = self._prepared, self._prepared.coder.model
+        return [
+            code.mean,
+            code.step,
+            model.centroids,
+            code.sent,
+            code.tables,
+            model.cdf,
+            code.sent.new_tensor(self.seed),
+        ]
 
-    # Fitting.
+    def _needs(self) -> Needs:
+        return Needs(self.num_features, rows=self.summary_rows)
 
-    def _needs(self) -> dict[str, Any]:
-        return {"width": self.num_features, "diagonal": True, "rows": 1 << 15}
+    def _goal(self) -> Goal:
+        seed = self.seed if self.dither else None
+        return Goal(self.grid, self.frame.payload_bits(self.bits), self.rule, seed, self._has_own_tables)
 
-    def _fit(self, summary: Summary) -> None:
-        budget.allocate(self, summary)
+    def _fit(self, summary: Summary) -> dict[str, Any]:
+        goal, name = self._goal(), type(self).__name__
+        fit = fit_code(summary, goal)
+        warn_of_few_rows(name, summary.moments.count)
+        if not goal.is_nominal or not len(fit.code.sent):
+            warn_of_spending(name, fit.bits, goal.bits, why_off_budget(fit, summary, goal))
+        return self._stored(fit, summary)
 
-    def _refit(self, summary: Summary) -> None:
-        budget.follow_drift(self, summary)
+    @property
+    def _has_own_tables(self) -> bool:
+        return self.num_features <= min(_MOST_OWN_TABLES, _MOST_OWN_ROWS // count_contexts(self.grid, self.dither))
 
-    def _meet_budget(self, summary: Summary) -> None:
-        budget.rescale_to_budget(self, summary)
+    def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
+        tables = self.num_features if self._has_own_tables else len(SCALES)
+        return {
+            **super()._blank_buffers(),
+            **dict.fromkeys(("mean", "deviation", "step_size", "order"), (self.num_features,)),
+            "probabilities": (tables, count_contexts(self.grid, self.dither), STORED_WIDTH),
+            "centroids": (tables, NUM_CENTROIDS),
+        }
+
+    def _stored(self, fit: Fit, summary: Summary) -> dict[str, Any]:
+        """Spread a code over buffers that have an entry for every feature."""
+        code, sent = fit.code, fit.code.sent
+        deviation = summary.moments.var_x.sqrt().float().clamp(1e-30, 1e30).index_copy(0, sent, code.deviation)
+        probabilities, centroids = code.coder.model.probabilities(), code.coder.model.centroids
+        if self._has_own_tables:
+            unsent = gaussian_bank(self.grid, self.dither).probabilities()[0].expand(len(deviation), -1, -1)
+            probabilities = unsent.index_copy(0, sent, probabilities)
+            centroids = torch.zeros(len(deviation), NUM_CENTROIDS, dtype=torch.float32).index_copy(0, sent, centroids)
+        return {
+            "mean": code.mean,
+            "deviation": deviation,
+            "step_size": (_UNSENT_STEP * deviation).index_copy(0, sent, code.step),
+            "order": torch.zeros_like(deviation).index_copy(0, sent, torch.arange(len(sent)).float() + 1),
+            "probabilities": probabilities,
+            "centroids": centroids,
+            "tables": None,
+        }
+
+    def _prepare(self) -> FeatureCode:
+        for name, shape in self._blank_buffers().items():
+            if self.tables is not None and name in ("probabilities", "centroids"):
+                shape = (len(self.probabilities), *shape[1:])
+            check_shape(name, getattr(self, name), *shape)
+        sent = self.order.argsort(stable=True)[int((self.order <= 0.5).sum()) :]
+        mean, step, deviation = self.mean.float(), self.step_size.float()[sent], self.deviation.float()[sent]
+        if not ((step > 0) & (deviation > 0)).all():
+            raise ValueError("'step_size' and 'deviation' must be positive.")
+        # No packet can hold a point beyond 4 * MAX_STEPS, so whatever decodes is then finite.
+        if not (8 * MAX_STEPS * step + mean[sent].abs()).isfinite().all() or (self.centroids.abs() > MAX_STEPS).any():
+            raise ValueError("the grid is too large for float32. Scale the features down.")
+
+        probabilities, centroids = self.probabilities, self.centroids
+        if self.tables is not None:
+            tables = as_indices("tables", self.tables, len(probabilities))
+            check_shape("tables", tables, len(sent))
+        elif self._has_own_tables:
+            probabilities, centroids, tables = probabilities[sent], centroids[sent], torch.arange(len(sent))
+        else:
+            tables = scale_classes(self.grid, deviation, step)
+        coder = GridCoder.of(self.grid, EntropyModel.from_probabilities(probabilities, centroids))
+        return FeatureCode(coder, mean, sent, step, deviation, tables, self.seed if self.dither else None)
 
     def _check_settings(self) -> None:
         super()._check_settings()
         check_amount("bits", self.bits)
         check_choice("rule", self.rule, RULES)
         check_choice("dither", self.dither, (False, True))
-        if self.bits < self._checksum_bits:
-            raise ValueError(f"the checksum alone takes {self._checksum_bits} bits, but bits is {self.bits}.")
-
-    def _check_state(self) -> None:
-        if not self.fitted:
-            return
-        check_shape("mean", self.mean, self.num_features)
-        check_indices("sent", self.sent, self.num_features, distinct=True)
-        for name in ("step", "spread", "table_index"):
-            check_shape(name, getattr(self, name), self.active_features)
-        check_indices("table_index", self.table_index, len(self.cdf))
-        check_shape("centroids", self.centroids, len(self.cdf), NUM_CENTROIDS)
-        if not are_valid_tables(self.cdf) or self.cdf.shape[1] != self._num_contexts:
-            raise ValueError(f"'cdf' must hold {self._num_contexts} rising coding tables for each feature.")
-        if not ((self.step.float() > 0) & (self.spread.float() > 0)).all():
-            raise ValueError("'step' and 'spread' must be positive.")
-        # No packet can hold a point beyond 4 * MAX_STEPS, so whatever decodes is then finite.
-        reach = 8 * MAX_STEPS * self.step.float() + self._sent_mean.abs()
-        if not reach.isfinite().all() or (self.centroids.abs() > MAX_STEPS).any():
-            raise ValueError("the grid is too large for float32. Scale the features down.")
-
-
-def _log_hypot(x: Tensor) -> Tensor:
-    """``log(sqrt(1 + x ** 2))``, finite for every finite ``x``."""
-    return 0.5 * x.clamp(-1e18, 1e18).square().log1p()
+        check_count("seed", self.seed, -(1 << 63), (1 << 63) - 1)
+        self.frame.payload_bits(self.bits)

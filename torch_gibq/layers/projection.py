@@ -5,34 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..theory.cca import cca, critical_betas, gib_powers, prediction_axes
-from ..theory.checks import check_amount, check_choice, check_count, check_shape
-from ..theory.moments import Moments
+from torch_gibq._checks import check_amount, check_choice, check_count, check_shape
+from torch_gibq._precision import precise_linear
+from torch_gibq.fitting.directions import OBJECTIVES, task_directions
+from torch_gibq.fitting.ridge import fit_ridge
+from torch_gibq.fitting.summary import Needs, Summary
+
 from .base import Layer
-from .precision import precise_linear
-from .summary import Summary
-
-OBJECTIVES = ("mi", "mse")
 
 
-def task_directions(moments: Moments, objective: str, beta: float | None = None) -> tuple[Tensor, Tensor]:
-    """Return directions that give features of unit variance, best first, and the power each should get."""
-    check_choice("objective", objective, OBJECTIVES)
-    if not moments.has_target:
-        raise ValueError("fitting needs targets. Pass y, or batches of (x, y).")
-    axes = cca(moments) if objective == "mi" else prediction_axes(moments)
-    if len(axes.values) == 0:
-        raise ValueError("x predicts nothing of y: one of them is constant, or there is only one class.")
-    if objective == "mse":
-        return axes.directions, axes.values
-    powers = gib_powers(axes.values, beta)
-    if not powers.any():
-        first = float(critical_betas(axes.values)[0])
-        raise ValueError(f"beta={beta} keeps no feature. Raise it above the first critical beta, {first:.6g}.")
-    return axes.directions, powers
-
-
-class GIBProjection(Layer):
+class GIBProjection(Layer[None]):
     """Projects on the directions of the input that say most about a target.
 
     ``fit(x, y)`` gives uncorrelated, zero-mean features, the most useful first. Features beyond those that
@@ -81,18 +63,20 @@ class GIBProjection(Layer):
         self.weight = nn.Parameter(torch.zeros(out_features, in_features, device=device, dtype=precise))
         self.bias = nn.Parameter(torch.zeros(out_features, device=device, dtype=precise))
 
-    def forward(self, x: Tensor) -> Tensor:
-        self._require_input(x, self.in_features)
-        return precise_linear(x, self.weight, self.bias, self.dim).to(x.dtype).contiguous()
+    def forward(self, x: Any) -> Tensor:
+        x = self._checked_input(x)
+        centred = self._moved_by_origin(x.movedim(self.dim, -1), -1)
+        return precise_linear(centred, self.weight, self.bias, -1).movedim(-1, self.dim).to(x.dtype).contiguous()
 
-    def _needs(self) -> dict[str, Any]:
-        return {"width": self.in_features, "diagonal": False, "rows": 0}
+    def _needs(self) -> Needs:
+        return Needs(self.in_features, regression=True)
 
-    def _fit(self, summary: Summary) -> None:
-        directions, powers = task_directions(summary.moments, self.objective, self.beta)
+    def _fit(self, summary: Summary) -> dict[str, Any]:
+        moments = fit_ridge(summary, type(self).__name__).moments
+        directions, powers = task_directions(moments, self.objective, self.beta)
         weight = (directions * powers.sqrt()[:, None])[: self.out_features]
         weight = nn.functional.pad(weight, (0, 0, 0, self.out_features - len(weight)))
-        self.weight, self.bias = weight, -weight @ summary.moments.mean_x  # type: ignore[assignment]
+        return {"weight": weight, "bias": -weight @ moments.mean_x}
 
     def _check_settings(self) -> None:
         check_count("in_features", self.in_features)
@@ -103,6 +87,6 @@ class GIBProjection(Layer):
             if self.objective != "mi":
                 raise ValueError(f"beta={self.beta} only has a meaning with objective='mi'. Leave it out.")
 
-    def _check_state(self) -> None:
+    def _prepare(self) -> None:
         check_shape("weight", self.weight, self.out_features, self.in_features)
         check_shape("bias", self.bias, self.out_features)

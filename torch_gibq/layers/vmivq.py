@@ -4,20 +4,24 @@ import functools
 from typing import Any
 
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 
-from ..search.kmeans import kmeans
-from ..search.nearest import nearest_code
-from ..theory.checks import check_amount, check_choice, check_shape
+from torch_gibq._checks import check_amount, check_choice, check_shape
+from torch_gibq._ranks import has_peers
+from torch_gibq.fitting.summary import Needs, Summary
+from torch_gibq.functional.gradients import straight_through
+from torch_gibq.functional.request import Request
+from torch_gibq.search.kmeans import kmeans
+from torch_gibq.search.nearest import nearest_code
+from torch_gibq.search.revival import is_dead, revive
+
 from .codebook import CodebookQuantizer, squared_error
-from .quantizer import Request, straight_through
-from .revival import is_dead, revive
-from .summary import Summary
 
 _VECTORS_PER_CODE = 256
 
 
-class VMIVQ(CodebookQuantizer):
+class VMIVQ(CodebookQuantizer[None]):
     """Cuts the features into tokens, and sends each as the index of its nearest code in one learned codebook.
 
     Train it end to end on the task loss plus ``quantize(z).loss`` (or ``record(model).loss``), which is
@@ -33,9 +37,9 @@ class VMIVQ(CodebookQuantizer):
 
     Args:
         num_features: Size of the input along ``dim``; a multiple of ``num_blocks``.
-        num_blocks: Tokens to a position.
+        num_blocks: The number of tokens at each position.
         bits_per_block: Up to 16; the codebook has ``2 ** bits_per_block`` codes.
-        commitment: Weight of the term that keeps the encoder near its codes.
+        commitment: The weight of the term that keeps the encoder near its codes.
         distributed: If a process group is running, ranks revive codes together, so all must run the same
             backward passes, as under DDP. Pass ``False`` if they train separate models.
         checksum: End each packet on a CRC-32.
@@ -47,6 +51,7 @@ class VMIVQ(CodebookQuantizer):
         (torch.Size([5, 4]), tensor(24.))
     """
 
+    name = "vmivq"
     _settings = (*CodebookQuantizer._settings, "commitment")
 
     idle: Tensor
@@ -66,8 +71,7 @@ class VMIVQ(CodebookQuantizer):
     ) -> None:
         super().__init__(num_features, num_blocks, bits_per_block, checksum, dim, device, dtype)
         self.commitment, self.distributed = commitment, distributed
-        self.fitted = True
-        self._finish_init()
+        self._finish_init(fitted=True)
         # Small codes all lie near the data's centre, so direction decides between them and none starts dead.
         start = 0.1 * torch.randn(self.num_codes, self.token_size, device=device, dtype=torch.float32)
         self.codebook = nn.Parameter(start)
@@ -75,8 +79,20 @@ class VMIVQ(CodebookQuantizer):
 
     @property
     def token_size(self) -> int:
-        """Features to a token."""
+        """The number of features in a token."""
         return self.num_features // self.num_blocks
+
+    @property
+    def encoder_loss_share(self) -> float:
+        return self.commitment / (1 + self.commitment)
+
+    def arrange(self, ranked: Tensor) -> Tensor:
+        """Tokens are cut in order, so the features are dealt out evenly beforehand."""
+        return rearrange(ranked[: self.num_features], "(place block) -> (block place)", block=self.num_blocks)
+
+    @staticmethod
+    def _usable_features(num_features: int, num_blocks: int) -> int:
+        return num_features - num_features % num_blocks
 
     @torch.no_grad()
     def usage(self, z: Tensor | None = None) -> float:
@@ -86,7 +102,7 @@ class VMIVQ(CodebookQuantizer):
         """
         if z is None:
             return 1 - float(is_dead(2 * self.idle).float().mean())
-        rows, _ = self._read(z, None, 0)
+        _, rows, _ = self._read(z, None, 0)
         return len(self._nearest(self._group(rows)).unique()) / self.num_codes
 
     @torch.no_grad()
@@ -95,9 +111,9 @@ class VMIVQ(CodebookQuantizer):
 
         Only training under ``torch.compile`` needs this, on every rank and after the backward pass.
         """
-        rows, request = self._read(z, mask, 0)
+        _, rows, request = self._read(z, mask, 0)
         blocks = self._group(rows)
-        self._revive(blocks, self._nearest(blocks), self._used(request), rows.new_zeros(()))
+        self._revive(blocks, self._nearest(blocks), self._used(request), self._has_peers, rows.new_zeros(()))
 
     def _group(self, rows: Tensor) -> Tensor:
         return rows.unflatten(-1, (self.num_blocks, self.token_size))
@@ -115,7 +131,7 @@ class VMIVQ(CodebookQuantizer):
         loss = squared_error(codes, blocks, used) + self.commitment * squared_error(blocks, codes, used)
         anchor = self._anchor()
         if self.training and anchor.requires_grad and not (torch.compiler.is_compiling() or anchor.is_meta):
-            anchor.register_hook(functools.partial(self._revive, blocks.detach(), indices, used))
+            anchor.register_hook(functools.partial(self._revive, blocks.detach(), indices, used, self._has_peers))
         return straight_through(codes.detach(), blocks).add_(anchor), loss + anchor
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
@@ -126,22 +142,25 @@ class VMIVQ(CodebookQuantizer):
         """A zero that keeps the codebook in the graph, or DDP would stop a model that leaves the loss out."""
         return 0 * self.codebook[0, 0].float()
 
-    def _revive(self, blocks: Tensor, indices: Tensor, used: Tensor | None, gradient: Tensor) -> None:
+    @property
+    def _has_peers(self) -> bool:
+        return self.distributed and has_peers()
+
+    def _revive(self, blocks: Tensor, indices: Tensor, used: Tensor | None, sync: bool, gradient: Tensor) -> None:
         vectors = (blocks.flatten(0, 2) if used is None else blocks[used]).to(self.codebook.dtype)
         chosen = indices.flatten() if used is None else indices[used]
         is_sound = (gradient + vectors.sum()).isfinite()
-        revive(self.codebook.data, self.idle, vectors, chosen, is_sound, self.distributed)
+        revive(self.codebook.data, self.idle, vectors, chosen, is_sound, sync)
 
     def _shared_state(self) -> list[Tensor]:
         return [self.codebook.float()]
 
-    def _needs(self) -> dict[str, Any]:
-        rows = -(-_VECTORS_PER_CODE * self.num_codes // self.num_blocks)
-        return {"width": self.num_features, "diagonal": True, "rows": rows}
+    def _needs(self) -> Needs:
+        return Needs(self.num_features, rows=-(-_VECTORS_PER_CODE * self.num_codes // self.num_blocks))
 
-    def _fit(self, summary: Summary) -> None:
-        self.codebook = kmeans(self._group(summary.rows).flatten(0, 1), self.num_codes)
-        self.idle = torch.zeros(self.num_codes, dtype=torch.long)
+    def _fit(self, summary: Summary) -> dict[str, Any]:
+        codebook = kmeans(self._group(summary.rows).flatten(0, 1), self.num_codes)
+        return {"codebook": codebook, "idle": torch.zeros(self.num_codes, dtype=torch.long)}
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -153,6 +172,6 @@ class VMIVQ(CodebookQuantizer):
                 "Make num_features a multiple of num_blocks."
             )
 
-    def _check_state(self) -> None:
+    def _prepare(self) -> None:
         check_shape("codebook", self.codebook, self.num_codes, self.token_size)
         check_shape("idle", self.idle, self.num_codes)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_gibq.compiled import kernel
+from torch_gibq._compiled import kernel
 
 
 @kernel()

@@ -5,7 +5,7 @@ import contextlib
 import torch
 from torch import Tensor
 
-from torch_gibq.compiled import runs_compiled
+from torch_gibq._tensors import runs_compiled
 
 # The torch path scores this many (vector, code) pairs at a time.
 _PAIRS_PER_CHUNK_CPU = 1 << 19

@@ -19,7 +19,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, codegen, config
 
-from torch_gibq.compiled import kernel, run_in_threads
+from torch_gibq._compiled import kernel, run_in_threads
 
 GROUP = 8
 # 3 registers of vectors against 4 codes take 12 sums and 4 operands: all 16 registers of AVX2. AVX-512 has twice

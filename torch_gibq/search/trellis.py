@@ -1,103 +1,119 @@
-"""The cheapest path through an Ungerboeck trellis.
-
-Even states quantize on grid 0 and odd states on grid 1. The parity of the chosen index picks the next state,
-so the receiver follows the path from the indices alone. A *branch* is ``2 * grid + parity``.
-"""
+"""The symbols with the least error plus code length on a trellis, by Viterbi's search."""
 
 import torch
+from einops import rearrange
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..compiled import run_in_threads, runs_compiled
+from torch_gibq._tensors import holds_values
 
-# Parity-check polynomials of Ungerboeck's codes for amplitude modulation.
-_POLYNOMIALS = {
-    4: (0o5, 0o2),
-    8: (0o13, 0o4),
-    16: (0o23, 0o4),
-    32: (0o45, 0o10),
-    64: (0o103, 0o24),
-    128: (0o235, 0o126),
-    256: (0o515, 0o362),
-}
-STATE_COUNTS = tuple(_POLYNOMIALS)
-_STEPS_PER_THREAD = 100_000
+from .lattice import parity
+from .trellis_codes import ARRIVALS, PRICED_SYMBOLS
 
 
-def next_states(states: int) -> tuple[tuple[int, int], ...]:
-    """For each state, where an even and an odd index lead."""
-    on_grid, on_parity = _POLYNOMIALS[states]
-    fed_back = [state ^ on_grid if state & 1 else state for state in range(states)]
-    return tuple((state >> 1, (state ^ on_parity) >> 1) for state in fed_back)
+def trellis_points(symbols: Tensor, grids: Tensor | int) -> Tensor:
+    """Return the multiple of the step that each symbol stands for on its grid."""
+    return 2 * symbols - grids * symbols.sign()
 
 
-def _arrivals(states: int) -> list[list[tuple[int, int]]]:
-    """For each state, the (state, branch) of its two ways in."""
-    arrivals: list[list[tuple[int, int]]] = [[] for _ in range(states)]
-    for state, targets in enumerate(next_states(states)):
-        for parity, target in enumerate(targets):
-            arrivals[target].append((state, 2 * (state & 1) + parity))
-    return arrivals
+def trellis_search(
+    values: Tensor, tables: Tensor, weights: Tensor, cells: Tensor, states: int, stretch: int
+) -> tuple[Tensor, Tensor]:
+    """Minimise the sum of ``weight * (value - point - offset) ** 2 + price`` along each sample.
 
-
-_ARRIVALS = {states: _arrivals(states) for states in STATE_COUNTS}
-
-
-def cheapest_path(costs: Tensor, used: Tensor, states: int) -> Tensor:
-    """Run Viterbi's search from state 0 along each row.
+    Tensors of any device go through a compiled loop on the CPU, which is far quicker than a sequence of small
+    operations. Only exporters get the search in torch operations.
 
     Args:
-        costs: float32 (rows, steps, 4), the cost of each branch at each step.
-        used: bool (rows, steps); the path steps over the others without changing state.
+        values: Finite float32 (samples, size), in steps.
+        tables: The table of each value, (1 or samples, size). The path steps over a value whose table is negative.
+        weights: float32 (1 or samples, size), or (1, 1).
+        cells: The offset and the price of each small symbol, (tables, 2 grids, 2 * PRICED_SYMBOLS + 1, 2).
         states: One of ``STATE_COUNTS``.
+        stretch: The path starts again from state 0 after so many values, which bounds the sequential work.
 
     Returns:
-        The branch taken at each step, int64 (rows, steps); 0 at unused steps.
+        The float32 symbols and the int8 grid of each. Both are 0 for values that were stepped over.
     """
+    search = _search_compiled if holds_values(values) else _search_in_torch
     if torch.compiler.is_compiling() and not _is_exporting():
-        return _search_as_one_operation(costs, used, states)
-    return _search(costs, used, states)
+        search = _search_as_one_operation
+    return search(values, tables, weights, cells, states, stretch)
 
 
-def _search(costs: Tensor, used: Tensor, states: int) -> Tensor:
-    arrivals = torch.tensor(_ARRIVALS[states], device=costs.device)
-    if not runs_compiled(costs):
-        return _cheapest_path_in_torch(costs, used, arrivals)
-
+def _search_compiled(
+    values: Tensor, tables: Tensor, weights: Tensor, cells: Tensor, states: int, stretch: int
+) -> tuple[Tensor, Tensor]:
     from . import trellis_kernels
 
-    cost_array, used_array = costs.contiguous().numpy(), used.contiguous().numpy()
-    path = costs.new_zeros(used.shape, dtype=torch.long)
-    arrival_array, path_array = arrivals.numpy(), path.numpy()
-
-    def work(start: int, stop: int) -> None:
-        trellis_kernels.viterbi(cost_array[start:stop], used_array[start:stop], arrival_array, path_array[start:stop])
-
-    run_in_threads(work, len(costs), grain=_STEPS_PER_THREAD // max(1, states * costs.shape[1]))
-    return path
+    arrays = (tensor.numpy(force=True) for tensor in (values, tables, weights, cells))
+    symbols, grids = trellis_kernels.search(*arrays, states, stretch)  # type: ignore[call-arg, arg-type]
+    return torch.from_numpy(symbols).to(values.device), torch.from_numpy(grids).to(values.device)
 
 
-# torch.compile would spend minutes on the unrolled steps of a wide layer. Exported graphs must stand alone, so
+# torch.compile would spend minutes on the unrolled steps of a stretch. Exported graphs must stand alone, so
 # they keep the steps, as does a torch too old to tell the two apart.
 _is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
-_search_as_one_operation = torch.library.custom_op("torch_gibq::cheapest_path", _search, mutates_args=())
-_search_as_one_operation.register_fake(lambda costs, used, states: costs.new_empty(used.shape, dtype=torch.long))
+_search_as_one_operation = torch.library.custom_op("torch_gibq::trellis_search", _search_compiled, mutates_args=())
+_search_as_one_operation.register_fake(
+    lambda values, *_: (values.new_empty(values.shape), values.new_empty(values.shape, dtype=torch.int8))
+)
 
 
-def _cheapest_path_in_torch(costs: Tensor, used: Tensor, arrivals: Tensor) -> Tensor:
+def _search_in_torch(
+    values: Tensor, tables: Tensor, weights: Tensor, cells: Tensor, states: int, stretch: int
+) -> tuple[Tensor, Tensor]:
+    size = int(values.shape[1])
+    if size == 0:
+        return values, values.to(torch.int8)
+    stretch = min(stretch, size)
+    offers = [offer for grid in (0, 1) for offer in _offers(values, tables.clamp(min=0), weights, cells, grid)]
+    symbols, costs = (torch.stack(parts, -1) for parts in zip(*offers, strict=True))
+    used, spare = (tables >= 0).expand_as(values), -size % stretch
+    branches = _cheapest_path(
+        rearrange(pad(costs, (0, 0, 0, spare)), "sample (part step) branch -> step sample part branch", step=stretch),
+        rearrange(pad(used.float(), (0, spare)) > 0, "sample (part step) -> step sample part 1", step=stretch),
+        torch.tensor(ARRIVALS[states], device=values.device),
+    )
+    branches = rearrange(branches, "step sample part 1 -> sample (part step)")[:, :size] * used
+    return symbols.gather(-1, branches[..., None])[..., 0] * used, (branches >= 2).to(torch.int8)
+
+
+def _offers(values: Tensor, tables: Tensor, weights: Tensor, cells: Tensor, grid: int) -> list[tuple[Tensor, Tensor]]:
+    """Return the best even and the best odd symbol on ``grid``, each with its cost."""
+    first = (2 * tables + grid) * cells.shape[2] + PRICED_SYMBOLS
+
+    def cost(symbols: Tensor) -> Tensor:
+        index = first + symbols.clamp(-PRICED_SYMBOLS, PRICED_SYMBOLS).long()
+        offset, price = torch.nn.functional.embedding(index, cells.flatten(0, 2)).unbind(-1)
+        return weights * (values - trellis_points(symbols, grid) - offset).square() + price
+
+    sign = 1 - 2 * (values < 0).float()
+    inner = ((values.abs() + grid) / 2).floor()
+    below, middle, above = ((inner + shift) * sign for shift in (-1, 0, 1))
+    below_cost, middle_cost, above_cost = cost(below), cost(middle), cost(above)
+    other, other_cost = torch.where(below_cost < above_cost, below, above), below_cost.minimum(above_cost)
+    is_odd = parity(inner) > 0
+    return [
+        (torch.where(is_odd, other, middle), torch.where(is_odd, other_cost, middle_cost)),
+        (torch.where(is_odd, middle, other), torch.where(is_odd, middle_cost, other_cost)),
+    ]
+
+
+def _cheapest_path(costs: Tensor, used: Tensor, arrivals: Tensor) -> Tensor:
+    """Return the branch taken at each step, like ``used`` (steps, ..., 1), given ``costs`` (steps, ..., 4)."""
     states = arrivals.shape[0]
-    sources, branches = arrivals[..., 0].flatten(), arrivals[..., 1].flatten()
-    total = torch.where(torch.arange(states, device=costs.device) == 0, 0.0, torch.inf).expand(costs.shape[0], -1)
-    took_second = []
-    for step in range(costs.shape[1]):
-        offers = total.index_select(1, sources) + costs[:, step].index_select(1, branches)
-        first, second = offers[:, 0::2], offers[:, 1::2]
-        took_second.append((second < first).long())
-        total = torch.where(used[:, step, None], torch.minimum(first, second), total)
+    sources, branches = arrivals.permute(2, 1, 0).flatten(1)  # All first ways in, and then all second ones.
+    total = torch.where(torch.arange(states, device=costs.device) == 0, 0.0, torch.inf).float()
+    total = total.expand(*costs.shape[1:-1], -1)
+    uses, took_second = used.unbind(), []
+    for cost, is_used in zip(costs.unbind(), uses, strict=True):
+        first, second = (total.index_select(-1, sources) + cost.index_select(-1, branches)).chunk(2, -1)
+        took_second.append(second < first)
+        total = torch.where(is_used, torch.minimum(first, second), total)
 
-    state = total.argmin(1)
-    path = []
-    for step in reversed(range(costs.shape[1])):
-        way = 2 * state + took_second[step].gather(1, state[:, None])[:, 0]
-        path.append(branches[way] * used[:, step])
-        state = torch.where(used[:, step], sources[way], state)
-    return torch.stack(path[::-1], 1) if path else torch.zeros_like(used, dtype=torch.long)
+    state, ways = total.argmin(-1, keepdim=True), []
+    for step in reversed(range(len(uses))):
+        ways.append(torch.where(took_second[step].gather(-1, state), state + states, state))
+        state = torch.where(uses[step], sources[ways[-1]], state)
+    return branches[torch.stack(ways[::-1])]

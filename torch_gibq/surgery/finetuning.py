@@ -11,19 +11,16 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..layers.entropy_coded import EntropyCodedQuantizer
-from ..layers.frequencies import resample
-from ..layers.quantizer import Quantizer
-from ..layers.vmivq import VMIVQ
-from ..losses import BitBudget
-from ..theory.checks import check_amount, check_choice, check_count
-from .attachment import InsertedBottleneck, require_bottleneck
-from .batches import Batches, Call, calls, repeatable
-from .models import StopForward, copy_model, device_of, evaluating, run_until_stopped, unwrap
-from .recording import record
-from .tasks import Task, TaskSpec, resolve_task
+from torch_gibq._checks import check_amount, check_choice, check_count
+from torch_gibq._ranks import alone
+from torch_gibq.losses import BitBudget
+from torch_gibq.training.batches import Batches, Call, calls, repeatable
+from torch_gibq.training.models import copy_model, device_of, evaluating, run_until_stopped, stop_at_input, unwrap
+from torch_gibq.training.recording import record
+from torch_gibq.training.schedule import warm_cosine
+from torch_gibq.training.tasks import Task, TaskSpec, resolve_task
 
-_WARM_UP = 0.05
+from .inserting.attachment import InsertedBottleneck, require_bottleneck
 
 
 @torch.inference_mode(False)
@@ -47,12 +44,12 @@ def finetune(
 
     Args:
         data: Batches as for ``insert``, read again as often as ``steps`` needs. Shuffle them.
-        steps: Of Adam, with a short warm-up and a cosine decay.
+        steps: The number of Adam steps. The learning rate has a short warm-up and a cosine decay.
         train: ``"bottleneck"`` alone, or the whole ``"model"`` except parameters that you have frozen.
         targets: The ``"outputs"`` of the original model, or the ``"labels"`` in ``data``.
         task: By default the one given to ``insert``; a callable must be given again.
-        lr: For the bottleneck, relative to the size of each of its tensors.
-        model_lr: For the model's own parameters.
+        lr: The bottleneck's learning rate, relative to the size of each of its tensors.
+        model_lr: The learning rate of the model's own parameters.
         progress: Show a bar.
     """
     root = unwrap(model)
@@ -75,7 +72,7 @@ def finetune(
         )
     before = copy.deepcopy(trained.state_dict())
     try:
-        with evaluating(root), _only_training(root, groups), _without_peers(bottleneck.quantizer), torch.enable_grad():
+        with evaluating(root), _only_training(root, groups), alone(), torch.enable_grad():
             bottleneck.train()
             task_loss = _task_loss(root, teacher, resolve_task(task))
             history = _optimize(root, task_loss, groups, _cycle(data, device_of(root)), steps, progress)
@@ -86,9 +83,14 @@ def finetune(
     return history
 
 
-def _parameter_groups(trained: nn.Module, bottleneck: nn.Module, lr: float, model_lr: float) -> list[dict[str, Any]]:
+def _parameter_groups(
+    trained: nn.Module, bottleneck: InsertedBottleneck, lr: float, model_lr: float
+) -> list[dict[str, Any]]:
     ours = list(bottleneck.parameters())
-    groups = [{"params": [weight], "lr": lr * float(weight.detach().abs().median())} for weight in ours]
+    sizes = {weight: float(weight.detach().abs().median()) for weight in bottleneck.quantizer.parameters()}
+    for transform in bottleneck.transforms:
+        sizes |= transform.typical_sizes()
+    groups = [{"params": [weight], "lr": lr * sizes[weight]} for weight in ours]
     theirs = [
         weight for weight in trained.parameters() if weight.requires_grad and all(weight is not own for own in ours)
     ]
@@ -140,12 +142,10 @@ def _optimize(
 ) -> list[float]:
     quantizer = require_bottleneck(model).quantizer
     budget = None
-    if isinstance(quantizer, EntropyCodedQuantizer) and quantizer.active_features:
+    if not quantizer.is_fixed_rate and quantizer.active_features:
         budget = BitBudget(quantizer.bits, distributed=False).to(device_of(model))
     optimizer = torch.optim.Adam(groups)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min(1, (step + 1) / (_WARM_UP * steps)) * (1 + math.cos(math.pi * step / steps)) / 2
-    )
+    schedule = warm_cosine(optimizer, steps)
     history: list[float] = []
     commitment = 0.0
     for call in tqdm(islice(stream, steps), "fine-tuning", steps, leave=False, disable=not progress, delay=1):
@@ -156,7 +156,7 @@ def _optimize(
             raise ValueError(f"the loss is {history[-1]} at step {len(history)}. Check the data, or lower lr.")
         # Passed straight through a codebook, the task's gradient drives features away from their codes. The
         # commitment term pulls them back just as hard if both are taken relative to their start.
-        commitment = commitment or _commitment_share(quantizer) * float(rec.loss.detach())
+        commitment = commitment or quantizer.encoder_loss_share * float(rec.loss.detach())
         loss = loss / (abs(history[0]) or 1.0)
         loss = loss if budget is None else budget(loss, rec.bits)
         optimizer.zero_grad()
@@ -164,20 +164,6 @@ def _optimize(
         optimizer.step()
         schedule.step()
     return history
-
-
-def _commitment_share(quantizer: Quantizer) -> float:
-    return quantizer.commitment / (1 + quantizer.commitment) if isinstance(quantizer, VMIVQ) else 1.0
-
-
-@contextlib.contextmanager
-def _without_peers(quantizer: Quantizer) -> Iterator[None]:
-    """A ``VMIVQ`` would wait for the other ranks of a process group to revive its codes."""
-    with contextlib.ExitStack() as undo:
-        if isinstance(quantizer, VMIVQ):
-            undo.callback(setattr, quantizer, "distributed", quantizer.distributed)
-            quantizer.distributed = False
-        yield
 
 
 def _cycle(data: Batches, device: torch.device) -> Iterator[Call]:
@@ -191,17 +177,10 @@ def _cycle(data: Batches, device: torch.device) -> Iterator[Call]:
 
 
 def _quantizer_inputs(model: nn.Module, data: Batches, batches: int) -> Iterator[tuple[Tensor, None, Tensor | None]]:
-    """What reaches the quantizer, with maps at the calibrated size, to which the budget refers."""
-    bottleneck = require_bottleneck(model)
-
-    def stop(layer: InsertedBottleneck, args: tuple[Tensor, Tensor | None]) -> None:
-        h, mask = args
-        if layer.grid:
-            h = resample(h.movedim(layer.dim, 1).float(), layer.grid, layer.lead).movedim(1, layer.dim)
-        raise StopForward(layer, layer._analyze(h, mask))
-
+    """Yield what reaches the quantizer."""
+    quantizer = require_bottleneck(model).quantizer
     for call in islice(calls(data), max(batches, 100)):
-        with bottleneck.register_forward_pre_hook(stop):
+        with quantizer.intercepting(stop_at_input):
             stopped = run_until_stopped(model, call)
         if stopped is not None:
             yield stopped.value[0], None, stopped.value[1]

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import secrets
 from pathlib import Path
 
 import safetensors
@@ -10,10 +9,12 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from .attachment import ATTRIBUTE, InsertedBottleneck, attach, detach, find_bottleneck, require_bottleneck
-from .models import ModelT, forget_compiled_graphs, unwrap
+from torch_gibq._files import write_atomically
+from torch_gibq.formats.header import FORMAT_VERSION
+from torch_gibq.training.models import ModelT, forget_compiled_graphs, unwrap
 
-FORMAT_VERSION = 1
+from .inserting.attachment import ATTRIBUTE, InsertedBottleneck, attach, detach, find_bottleneck, require_bottleneck
+
 _FORMAT_KEY = "torch_gibq_format"
 
 
@@ -29,18 +30,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
                 f"cannot save '{key}': it is a {type(value).__name__}, and safetensors holds only tensors."
             )
         tensors[key] = value.detach().to("cpu", copy=True).contiguous()  # Copies, as tied weights share memory.
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: the folder {path.parent} does not exist.")
-
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("xb") as file:
-            file.write(safetensors.torch.save(tensors, {_FORMAT_KEY: str(FORMAT_VERSION)}))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_atomically(path, safetensors.torch.save(tensors, {_FORMAT_KEY: str(FORMAT_VERSION)}))
 
 
 def load(model: ModelT, path: str | os.PathLike[str]) -> ModelT:
@@ -60,8 +50,6 @@ def load(model: ModelT, path: str | os.PathLike[str]) -> ModelT:
         if ours:
             bottleneck = InsertedBottleneck()
             bottleneck.load_state_dict(ours)
-            if not bottleneck.quantizer.fitted:
-                raise ValueError("its quantizer is marked as not fitted, so the file is damaged.")
             attach(root, bottleneck)
         with torch.no_grad():
             root.load_state_dict(tensors)
@@ -86,7 +74,7 @@ def _read(path: Path) -> dict[str, Tensor]:
             version = (file.metadata() or {}).get(_FORMAT_KEY)
             if version is None:
                 raise ValueError(f"{path} was not written by gibq.save. Use load_state_dict for plain weights.")
-            if version != str(FORMAT_VERSION):
+            if version not in map(str, range(1, FORMAT_VERSION + 1)):
                 raise ValueError(f"{path} has format {version!r}, not {FORMAT_VERSION}. Upgrade torch_gibq.")
             return {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 (not a dict)
     except safetensors.SafetensorError as error:

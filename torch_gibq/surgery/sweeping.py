@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .attachment import attach, detach
-from .batches import Batches, calls, repeatable
-from .halves import Receiver, Sender
-from .insertion import build_bottleneck, calibrate_cut, check_budget
-from .models import device_of, evaluating, find_module, unwrap
-from .splitting import split
-from .tasks import Task, TaskSpec, resolve_task
+from torch_gibq.training.batches import Batches, calls, repeatable
+from torch_gibq.training.models import device_of, evaluating, find_module, unwrap
+from torch_gibq.training.tasks import Task, TaskSpec, resolve_task
+
+from .inserting.attachment import attach, detach
+from .inserting.insertion import build_bottleneck, calibrate_cut, check_budget
+from .splitting.halves import Receiver, Sender
+from .splitting.split import split
 
 Halves = tuple[Sender, Receiver]
 
@@ -107,7 +108,7 @@ def sweep(
         for layer in layers:
             calibration = calibrate_cut(model, layer, data, task, progress=progress)
             for budget in bits:
-                attach(model, build_bottleneck(model, calibration, budget, quantizer, options))
+                attach(model, build_bottleneck(model, calibration, budget, quantizer, options, progress=progress))
                 try:
                     halves = split(model)
                 finally:

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq.theory.cca import MIN_EIGENVALUE, critical_betas, gib_powers
-from torch_gibq.theory.checks import (
+from torch_gibq._checks import (
     ArrayLike,
     as_eigenvalues,
     as_non_negative,
@@ -18,9 +17,11 @@ from torch_gibq.theory.checks import (
     check_choice,
     check_shape,
 )
-from torch_gibq.theory.curve_allocation import allocate_on_curves
-from torch_gibq.theory.gaussian_allocation import optimal_rates
-from torch_gibq.theory.information import ACCOUNTINGS, LOG_4, channel_information, reverse_waterfill
+
+from .cca import MIN_EIGENVALUE, critical_betas, gib_powers
+from .curve_allocation import allocate_on_curves
+from .gaussian_allocation import optimal_rates
+from .information import ACCOUNTINGS, LOG_4, channel_information, reverse_waterfill
 
 __all__ = ["ACCOUNTINGS", "RULES", "allocate_bits", "allocate_on_curves", "rule_gain"]
 

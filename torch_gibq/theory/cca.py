@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gibq.theory.checks import ArrayLike, as_eigenvalues, as_float64, check_beta, check_shape
-from torch_gibq.theory.moments import Moments
-from torch_gibq.theory.whitening import inverse_or_zero, significant_eigenpairs, whitener
+from torch_gibq._checks import ArrayLike, as_eigenvalues, as_float64, check_beta, check_shape
+
+from .moments import Moments
+from .whitening import inverse_or_zero, significant_eigenpairs, whitener
 
 # A feature that the target determines exactly would have infinite power and information.
 MIN_EIGENVALUE = 1e-6

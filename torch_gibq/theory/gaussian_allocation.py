@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_gibq.theory.information import LOG_4, rate_table
+from .information import LOG_4, rate_table
 
 # From a price at which every feature takes all it can use, to one at which none takes a bit.
 _LOG_PRICES = (-250.0, 1.0)

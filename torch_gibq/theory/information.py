@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq.theory.cca import MIN_EIGENVALUE, cca, prediction_axes
-from torch_gibq.theory.checks import ArrayLike, as_eigenvalues, as_non_negative, check_amount, check_choice
-from torch_gibq.theory.moments import Moments
-from torch_gibq.theory.readout import target_variance
+from torch_gibq._checks import ArrayLike, as_eigenvalues, as_non_negative, check_amount, check_choice
+
+from .cca import MIN_EIGENVALUE, cca, prediction_axes
+from .moments import Moments
+from .readout import target_variance
 
 ACCOUNTINGS = ("nominal", "real")
 LOG_4 = math.log(4)

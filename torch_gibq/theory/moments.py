@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_gibq.theory.checks import ROUNDING_SLACK, ArrayLike, as_float64, check_shape
-from torch_gibq.theory.whitening import inverse_or_zero
+from torch_gibq._checks import ROUNDING_SLACK, ArrayLike, as_float64, check_shape
+
+from .whitening import inverse_or_zero
 
 
 class Moments:
@@ -59,6 +61,26 @@ class Moments:
         _check_covariance("the joint matrix of cov_x, cov_y and cov_xy", joint)
         moments._cov_xy = cross.clone()
         moments.count, moments.has_target = math.inf, True
+        return moments
+
+    @classmethod
+    def from_variances(cls, variances: Tensor) -> Moments:
+        """Describe centred features of which only the variances are known."""
+        moments = cls(diagonal=True)
+        moments._cov_x = as_float64(variances, "variances", ndim=1)
+        moments._mean_x, moments.count = torch.zeros_like(moments._cov_x), math.inf
+        return moments
+
+    def shifted(self, offset: Tensor) -> Moments:
+        """Return the moments of `x + offset`."""
+        moments = copy.copy(self)
+        moments._mean_x = self.mean_x + offset
+        return moments
+
+    def with_noise(self, variances: Tensor) -> Moments:
+        """Return the moments of `x` plus independent noise."""
+        moments = copy.copy(self)
+        moments._cov_x = self.cov_x + variances.diag()
         return moments
 
     def update(self, x: ArrayLike, y: ArrayLike | None = None) -> None:

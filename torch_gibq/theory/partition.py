@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq.theory.checks import (
+from torch_gibq._checks import (
     ArrayLike,
     as_eigenvalues,
     as_non_negative,
@@ -14,7 +14,8 @@ from torch_gibq.theory.checks import (
     check_choice,
     check_shape,
 )
-from torch_gibq.theory.information import LOG_4, channel_information
+
+from .information import LOG_4, channel_information
 
 PERMUTATIONS = ("interleaved", "contiguous", "random")
 

@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
-from torch_gibq.theory.checks import ArrayLike, as_float64, as_non_negative, check_shape
-from torch_gibq.theory.moments import Moments
-from torch_gibq.theory.whitening import whitener
+from torch_gibq._checks import ArrayLike, as_float64, as_non_negative, check_shape
+
+from .moments import Moments
+from .whitening import whitener
 
 
 def lmmse_readout(moments: Moments) -> tuple[Tensor, Tensor]:

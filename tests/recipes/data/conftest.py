@@ -9,7 +9,7 @@ import pytest
 from cdflib import cdfwrite
 from scipy.spatial.transform import Rotation
 
-from torch_gibq.recipes.data.generated import generate_poses
+from torch_gibq.recipes.data.poses.generated import generate_poses
 
 CAMERAS = ["54138969", "55011271", "58860488", "60457274"]
 KEPT_JOINTS = [0, 1, 2, 3, 6, 7, 8, 12, 13, 14, 15, 17, 18, 19, 25, 26, 27]

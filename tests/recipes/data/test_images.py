@@ -10,10 +10,10 @@ import torchvision
 from PIL import Image
 from safetensors.torch import save_file
 
-from torch_gibq.recipes.classifier import Classifier
 from torch_gibq.recipes.data import DataError
-from torch_gibq.recipes.data.images import NO_LABEL, load_images
-from torch_gibq.recipes.data.images_batches import ImageBatches, Preprocessing, random_part
+from torch_gibq.recipes.data.images.batches import ImageBatches, Preprocessing, random_part
+from torch_gibq.recipes.data.images.loading import NO_LABEL, load_images
+from torch_gibq.recipes.images.classifier import Classifier
 
 PLAIN = Preprocessing(4, 4, "nearest", [0, 0, 0], [1, 1, 1])
 SMALL = "squeezenet1_1"

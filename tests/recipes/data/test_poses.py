@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from torch_gibq.recipes.data import DataError, load_poses
-from torch_gibq.recipes.data.generated import generate_poses
-from torch_gibq.recipes.data.skeleton import LEFT_JOINTS, PARENTS, RIGHT_JOINTS
+from torch_gibq.recipes.data.poses.generated import generate_poses
+from torch_gibq.recipes.data.poses.skeleton import LEFT_JOINTS, PARENTS, RIGHT_JOINTS
 from torch_gibq.recipes.metrics import mpjpe, nmse
 
 COCO_ORDER = [9, 10, 10, 10, 10, 11, 14, 12, 15, 13, 16, 4, 1, 5, 2, 6, 3]

@@ -1,0 +1,1 @@
+"""Readers of Human3.6M and other motion capture."""

@@ -1,0 +1,1 @@
+"""Recipes that split an image classifier."""

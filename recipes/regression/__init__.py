@@ -1,0 +1,1 @@
+"""Recipes that estimate a target from a vector."""

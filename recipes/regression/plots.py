@@ -1,0 +1,66 @@
+"""The pictures of ``gibq synthetic`` and ``gibq pose``. None needs a display."""
+
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_gibq.recipes.data.poses.skeleton import BONES
+
+_DPI = 120
+_TITLE_COLUMNS = 90
+_SKELETONS = 6
+_VIEWS = (("Camera's view", 0), ("Side view", 2))  # With the coordinate that runs across the page.
+
+
+def plot_rate_curves(
+    path: Path,
+    rows: Sequence[dict[str, Any]],
+    key: str,
+    axis_label: str,
+    title: str,
+    bound: tuple[Sequence[float], Sequence[float]] | None = None,
+) -> None:
+    """Draw each model's ``key`` against its real bits. A model without bits is a level line."""
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for model in dict.fromkeys(row["model"] for row in rows):
+        bits, errors = zip(*((row["bits"], row[key]) for row in rows if row["model"] == model), strict=True)
+        if bits[0] is None:
+            axes.axhline(errors[0], color="gray", linestyle=":", label=model)
+        else:
+            axes.plot(bits, errors, marker="o", label=model)
+    if bound is not None:
+        axes.plot(*bound, color="black", linestyle="--", linewidth=1, label="bound for any codec")
+    axes.set(xlabel="Real bits per sample", ylabel=axis_label)
+    axes.set_xlim(0, 1.02 * axes.get_xlim()[1])
+    axes.set_title(textwrap.fill(title, _TITLE_COLUMNS), fontsize="small")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(path, dpi=_DPI)
+
+
+def plot_skeletons(path: Path, decoded: Tensor, true: Tensor, title: str) -> None:
+    """Draw evenly spaced poses, ``[N, 51]`` in the camera's frame in mm, over their true ones."""
+    frames = torch.linspace(0, len(true) - 1, _SKELETONS + 2)[1:-1].long().unique()
+    decoded, true = (poses[frames].float().view(len(frames), -1, 3) for poses in (decoded, true))
+    figure = Figure(figsize=(1.8 * _SKELETONS, 6), layout="constrained")
+    grid = figure.subplots(len(_VIEWS), len(frames), sharex=True, sharey=True, squeeze=False)
+    for row, (view, across) in zip(grid, _VIEWS, strict=True):
+        row[0].set_ylabel(view)
+        for axes, guess, pose in zip(row, decoded, true, strict=True):
+            for joints, name, color, width in ((pose, "true", "0.7", 3), (guess, "decoded", "C3", 1.3)):
+                ends = joints[torch.tensor(BONES).T]
+                # The camera's y axis points down.
+                lines = axes.plot(ends[..., across], -ends[..., 1], color=color, linewidth=width)
+                lines[0].set_label(name)
+            axes.set(aspect="equal", xticks=[], yticks=[])
+    for axes, error in zip(grid[0], (decoded - true).norm(dim=-1).mean(-1).tolist(), strict=True):
+        axes.set_title(f"{error:.0f} mm", fontsize="medium")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.suptitle(title)
+    figure.savefig(path, dpi=_DPI)

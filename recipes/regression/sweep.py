@@ -1,0 +1,157 @@
+"""Runs the linear codec or the trained network over several budgets."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from tqdm.auto import tqdm
+
+from torch_gibq import Moments, fit_codec
+from torch_gibq._checks import check_amount, check_count
+from torch_gibq.recipes.data import RegressionTask
+from torch_gibq.recipes.metrics import nmse
+from torch_gibq.theory.readout import lmmse_readout
+
+from .evaluation import Result, evaluate
+from .network import NetworkSettings, make_quantizer
+
+UNQUANTIZED = "unquantized"
+
+
+class Point(NamedTuple):
+    """One model's result. The unquantized reference has no budget."""
+
+    label: str
+    budget: float | None
+    result: Result
+
+    def row(self) -> dict[str, Any]:
+        """The figures that every task reports."""
+        names = ("bits", "active_features", "codebook_usage", "nmse")
+        return {"model": self.label, "budget": self.budget, **{n: getattr(self.result, n) for n in names}}
+
+
+@dataclass(kw_only=True)
+class Sweep:
+    """The flags that both commands share. Building one checks them, before any data are read."""
+
+    budgets: Sequence[float]
+    quantizer: str
+    train: bool
+    network: NetworkSettings
+    trainer: dict[str, Any]
+    resume: bool
+    seed: int
+    out: Path
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, 0, most=2**32 - 1)
+        if not self.budgets:
+            raise ValueError("bits needs at least one budget.")
+        for bits in self.budgets:
+            check_amount("bits", bits)
+        self.budgets = sorted(set(self.budgets))
+        if self.train:
+            for bits in self.budgets:
+                make_quantizer(self.quantizer, bits, self.network)
+            return
+        for flag, is_given in {
+            "--quantizer vmivq": self.quantizer == "vmivq",
+            "--network.*": self.network != NetworkSettings(),
+            "--trainer.*": bool(self.trainer),
+            "--resume": self.resume,
+        }.items():
+            if is_given:
+                raise ValueError(f"{flag} is for a trained network, not the linear codec. Add --train.")
+
+    @property
+    def reports(self) -> bool:
+        """Whether this process prints and writes; of a distributed run, only the first does."""
+        if not self.train:
+            return True
+        from .training import is_first_process
+
+        return is_first_process()
+
+    def measure(self, task: RegressionTask) -> list[Point]:
+        """A point for each model and budget, and last the unquantized reference."""
+        if self.reports:
+            self.out.mkdir(parents=True, exist_ok=True)
+            print(task.description, flush=True)
+        return list(self._trained(task) if self.train else self._linear(task))
+
+    def save(self, task: RegressionTask, rows: list[dict[str, Any]]) -> None:
+        """Write ``results.json``."""
+        settings: dict[str, Any] = {"quantizer": self.quantizer, "train": self.train, "seed": self.seed}
+        if self.train:
+            settings |= {"network": asdict(self.network), "trainer": self.trainer}
+        report = {"data": task.description, "settings": settings, "results": rows}
+        (self.out / "results.json").write_text(json.dumps(report, indent=2, default=str) + "\n")
+
+    def _linear(self, task: RegressionTask) -> Iterator[Point]:
+        x, y = task.train.x, task.train.y
+        runs = [(objective, bits) for objective in ("mse", "mi") for bits in self.budgets]
+        for objective, bits in tqdm(runs, "Fitting and coding", unit="codec", leave=False):
+            torch.manual_seed(self.seed)
+            codec = fit_codec(x, y, bits, objective=objective, quantizer=self.quantizer)
+            yield Point(f"linear {self.quantizer}, {objective}", bits, evaluate(codec, task.test))
+
+        moments = Moments()
+        moments.update(x, y)
+        readout = torch.nn.Linear(x.shape[1], y.shape[1], dtype=torch.float64).requires_grad_(False)
+        readout.load_state_dict(dict(zip(("weight", "bias"), lmmse_readout(moments), strict=True)))
+        prediction = readout(task.test.x.double())
+        yield Point(f"linear, {UNQUANTIZED}", None, Result(readout, prediction, nmse(prediction, task.test.y)))
+
+    def _trained(self, task: RegressionTask) -> Iterator[Point]:
+        from .training import announce, train_and_evaluate  # Lightning takes seconds to import.
+
+        runs: list[tuple[str | None, float]] = [(self.quantizer, bits) for bits in self.budgets]
+        runs.append((None, self.budgets[-1]))
+        for number, (quantizer, bits) in enumerate(runs, 1):
+            name = f"{quantizer}-{bits:g}" if quantizer else UNQUANTIZED
+            announce(f"Training {name} ({number} of {len(runs)})")
+            result = train_and_evaluate(
+                task,
+                quantizer,
+                bits,
+                self.network,
+                trainer=self.trainer,
+                seed=self.seed,
+                folder=self.out / f"{name}-seed{self.seed}",
+                resume=self.resume,
+            )
+            yield Point(f"network, {quantizer or UNQUANTIZED}", bits if quantizer else None, result)
+
+
+def as_budgets(bits: float | list[float] | None, default: Sequence[float]) -> Sequence[float]:
+    """The value of ``--bits`` as a sequence."""
+    if bits is None:
+        return default
+    return bits if isinstance(bits, list) else [bits]
+
+
+_SHARED_COLUMNS = {
+    "budget": ("Budget", "g"),
+    "bits": ("Real bits", ".1f"),
+    "active_features": ("Features", "d"),
+    "codebook_usage": ("Codes used", ".0%"),
+    "nmse": ("NMSE", ".4f"),
+}
+
+
+def format_table(rows: Sequence[dict[str, Any]], columns: dict[str, tuple[str, str]]) -> str:
+    """The shared figures and then ``columns``, a heading and a format by key. Empty ones are dropped."""
+    table = [["Model", *(row["model"] for row in rows)]]
+    for key, (heading, style) in (_SHARED_COLUMNS | columns).items():
+        cells = ["-" if row.get(key) is None else format(row[key], style) for row in rows]
+        if set(cells) != {"-"}:
+            table.append([heading, *cells])
+    widths = [max(map(len, column)) for column in table]
+    return "\n".join(
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in zip(*table, strict=True)
+    )

@@ -1,0 +1,58 @@
+"""Where tensors live, and whether they hold values that Python may read."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def is_traced() -> bool:
+    """Whether a compiler or tracer needs to see the operations that follow."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def holds_values(tensor: Tensor) -> bool:
+    """Whether ``tensor`` has real memory, on any device, that may be read behind the back of all tracers."""
+    return (
+        not is_traced()
+        and not tensor.is_meta
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    )
+
+
+def runs_compiled(tensor: Tensor) -> bool:
+    """Whether a compiled loop can read ``tensor`` where it lies."""
+    return holds_values(tensor) and tensor.is_cpu
+
+
+@contextlib.contextmanager
+def cpu_by_default() -> Iterator[None]:
+    """Make new tensors on the CPU, whatever the user's default device."""
+    # A device context slows every operation down, so it is entered only where it is needed.
+    with contextlib.nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
+        yield
+
+
+@contextlib.contextmanager
+def fitting_mode() -> Iterator[None]:
+    """Compute ordinary CPU tensors in full precision and without a graph, whatever the caller has set."""
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False), cpu_by_default():
+        yield
+
+
+def moved(value: T, device: torch.device | str) -> T:
+    """Return a tensor, or a dataclass or tuple that holds some, on ``device``."""
+    result: Any = value
+    if isinstance(value, Tensor):
+        result = value.to(device)
+    elif type(value) is tuple:
+        result = tuple(moved(part, device) for part in result)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        result = dataclasses.replace(value, **{name: moved(part, device) for name, part in vars(value).items()})
+    return result

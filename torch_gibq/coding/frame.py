@@ -1,0 +1,119 @@
+"""The one owner of a packet's layout and length: ``header``, ``payload`` and ``checksum``, in that order.
+
+The checksum starts from a key that stands for all that both ends must agree on, so a packet from another layer,
+or one decoded with another shape, mask or counter, fails like a damaged one.
+"""
+
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from torch_gibq.errors import PacketError
+
+CHECKSUM_BYTES = 4
+HEADER_MARK = b"\xfe\xa7"
+
+HeaderT = TypeVar("HeaderT")
+Keys = Callable[[], Sequence[int]]
+"""Gives the checksum key of each packet. It is called only if there is a checksum."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Turns payloads into packets and back.
+
+    Attributes:
+        checksum: Whether a packet carries a CRC-32.
+        header: ``"marked"`` serves where most packets need no header. One of only zeros is then left out, and
+            any other follows ``HEADER_MARK``. A payload that happens to start like the mark keeps its header.
+    """
+
+    checksum: bool = False
+    header: Literal["never", "marked", "always"] = "never"
+
+    @property
+    def checksum_bits(self) -> int:
+        return 8 * CHECKSUM_BYTES * self.checksum
+
+    def overhead(self, header: bytes = b"") -> int:
+        """Return how many bytes a packet with this header has besides its payload."""
+        return len(self._opening(header, b"")) + CHECKSUM_BYTES * self.checksum
+
+    def payload_bits(self, bits: float, header_bits: float = 0) -> float:
+        """Return what is left of a budget for the payload, or raise ``ValueError`` if the rest exceeds it."""
+        overhead = header_bits + self.checksum_bits
+        if bits < overhead:
+            parts = "the checksum alone takes" if self.header == "never" else "masks, sizes and checksum alone take"
+            raise ValueError(f"{parts} {overhead:.0f} bits a sample, but bits is {bits}.")
+        return bits - overhead
+
+    def write(self, payloads: list[bytes], keys: Keys, headers: Sequence[bytes] = ()) -> list[bytes]:
+        packets = payloads
+        if self.header != "never":
+            packets = [self._opening(*parts) + parts[1] for parts in zip(headers, payloads, strict=True)]
+        if self.checksum:
+            packets = [packet + _checksum(packet, key) for packet, key in zip(packets, keys(), strict=True)]
+        return packets
+
+    def read(self, packets: list[bytes], keys: Keys) -> list[bytes]:
+        """Return the packets without their checksums, or raise :class:`PacketError` if one is wrong."""
+        if not self.checksum:
+            return packets
+        bodies = [packet[:-CHECKSUM_BYTES] for packet in packets]
+        for index, (packet, body, key) in enumerate(zip(packets, bodies, keys(), strict=True)):
+            if packet[-CHECKSUM_BYTES:] != _checksum(body, key):
+                raise PacketError(f"packet {index} ({len(packet)} bytes) fails its checksum")
+        return bodies
+
+    def split(self, body: bytes, parse: Callable[[bytes], tuple[HeaderT, bytes]]) -> tuple[HeaderT | None, bytes]:
+        """Return the header of a result of :meth:`read`, if it has one, and its payload.
+
+        ``parse`` reads a header from the start of some bytes, and returns it with the rest.
+        """
+        if self.header == "always":
+            return parse(body)
+        if self.header == "marked" and body.startswith(HEADER_MARK):
+            return parse(body[len(HEADER_MARK) :])
+        return None, body
+
+    def _opening(self, header: bytes, payload: bytes) -> bytes:
+        if self.header == "marked":
+            return HEADER_MARK + header if any(header) or payload.startswith(HEADER_MARK) else b""
+        return header if self.header == "always" else b""
+
+
+def as_packets(packets: Any) -> list[bytes]:
+    """Return ``packets`` as a list of ``bytes``, or raise a ``ValueError`` that says what they are instead."""
+    is_list = isinstance(packets, Iterable) and not isinstance(packets, bytes | bytearray | memoryview | str)
+    items: list[Any] = list(packets) if is_list else [None]
+    kinds = set(map(type, items))
+    if not all(issubclass(kind, bytes | bytearray | memoryview) for kind in kinds):
+        raise ValueError(
+            f"expected a list of bytes, one to a sample, but got {packets!r:.60}. Wrap a single packet in a list."
+        )
+    return items if kinds <= {bytes} else [bytes(item) for item in items]
+
+
+def fingerprint(arrays: Iterable[np.ndarray]) -> int:
+    """Return the CRC-32 of the little-endian contents of ``arrays``."""
+    key = 0
+    for array in arrays:
+        key = zlib.crc32(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes(), key)
+    return key
+
+
+def packet_keys(layer_key: int, wanted: np.ndarray, counters: np.ndarray, samples: int) -> list[int]:
+    """Return the key of each packet, from the values ``wanted`` of it, (1 or samples, positions, features).
+
+    Unwanted values at the end do not count, so the receiver may pad a sequence to another length.
+    """
+    choices = np.packbits(wanted.reshape(len(wanted), wanted.shape[1] * wanted.shape[2]), axis=1)
+    keys = np.array([zlib.crc32(row.tobytes().rstrip(b"\0"), layer_key) for row in choices], np.int64)
+    return np.broadcast_to(keys ^ (counters & 0xFFFFFFFF), samples).tolist()
+
+
+def _checksum(body: bytes, key: int) -> bytes:
+    return zlib.crc32(body, key).to_bytes(CHECKSUM_BYTES, "big")

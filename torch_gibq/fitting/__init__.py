@@ -1,0 +1,1 @@
+"""Plain functions from data to a layer's state."""

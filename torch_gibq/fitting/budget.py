@@ -1,0 +1,255 @@
+"""Fits a :class:`FeatureCode` to a budget: it allocates on rate-distortion curves, then corrects on real packets."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gibq.coding.entropy_model import EntropyModel, tables_for
+from torch_gibq.coding.range_coder import ENDING_BITS
+from torch_gibq.functional.feature_code import FeatureCode
+from torch_gibq.functional.grid_coder import Conditions, GridCoder
+from torch_gibq.functional.grids import Grid
+from torch_gibq.functional.request import Request
+from torch_gibq.theory.moments import Moments
+
+from .steps import (
+    MAX_RESOLUTION,
+    ROWS_FOR_OWN_STATISTICS,
+    measure_curves,
+    nominal_resolutions,
+    real_resolutions,
+    shannon_curves,
+)
+from .summary import Relevance, Summary
+from .tables import fit_bank, fit_own_tables, gaussian_bank
+
+_TOLERANCE = 0.002
+_REPLAN_BEYOND = 0.03
+_JITTER_BEYOND = 0.01
+_JITTER_OCTAVES = 0.1
+_MAX_TRIALS = 14
+_LEAST_DRIFTED_RESOLUTION = 2.0**-6
+_WORKING_ELEMENTS = 1 << 22
+_DITHERED_ROWS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The kind of code that a layer wants."""
+
+    grid: Grid
+    bits: float
+    """The mean length of a payload."""
+    rule: str
+    seed: int | None
+    """The seed of the dither, if there is any."""
+    own_tables: bool
+    """Whether each feature gets a table of its own, in place of the bank's table for its scale."""
+    is_nominal: bool = False
+    beta: float | None = None
+
+
+class Fit(NamedTuple):
+    code: FeatureCode
+    bits: float
+    """The mean length of a payload that is expected on new data."""
+
+
+def fit_code(summary: Summary, goal: Goal) -> Fit:
+    """Choose the features to send and their steps, and fit the tables."""
+    mean, deviation = summary.moments.mean_x.float(), summary.moments.var_x.sqrt()
+    live = _varies(summary.moments)
+    plan = _planner(summary, goal, live) if goal.bits > 0 and live.any() else None
+
+    def planned_for(bits: float) -> Fit:
+        resolution = torch.zeros_like(deviation)
+        if plan is not None:
+            resolution[live] = plan(bits / summary.positions)
+        if summary.has_one_unit and goal.seed is None and resolution.any():
+            resolution = _with_standby(resolution, deviation * live)
+        sent = goal.grid.order(resolution)
+        return _with_tables(_placed(goal, mean, sent, deviation[sent], resolution[sent]), summary, goal, is_new=True)
+
+    if goal.is_nominal:
+        return planned_for(goal.bits)
+    planned = max(goal.bits - ENDING_BITS, goal.bits / 4)
+    fit = planned_for(planned)
+    if fit.bits > 0 and abs(fit.bits - goal.bits) > _REPLAN_BEYOND * goal.bits:
+        fit = planned_for(planned * min(goal.bits / fit.bits, 2))
+    return _on_budget(fit, summary, goal)
+
+
+def follow_drift(code: FeatureCode, summary: Summary, goal: Goal) -> Fit:
+    """Move the grid to the new means, and scale all steps alike until the budget holds."""
+    sent = code.sent
+    mean = code.mean.index_copy(0, sent, summary.moments.mean_x[sent].float())
+    deviation, live = summary.moments.var_x.sqrt()[sent], _varies(summary.moments)[sent]
+    if not live.any():
+        start = replace(_placed(goal, mean, sent, code.deviation, code.spread), step=code.step)
+        return _with_tables(start, summary, goal, is_new=True)
+    step = code.step * (deviation / code.deviation)[live].median()
+    # Steps follow deviations, so a feature that has died needs a floor to keep a step it could come back to.
+    deviation = deviation.maximum(_LEAST_DRIFTED_RESOLUTION * step)
+    resolution = deviation / step
+    if goal.is_nominal:
+        spare_bits = goal.bits / summary.positions - (resolution * 12**0.5).log2().sum()
+        resolution = resolution * (spare_bits / len(resolution)).exp2()
+    fit = _with_tables(_placed(goal, mean, sent, deviation, resolution), summary, goal, is_new=True)
+    return fit if goal.is_nominal else _on_budget(fit, summary, goal)
+
+
+def why_off_budget(fit: Fit, summary: Summary, goal: Goal) -> str:
+    """Return the likely reason, if payloads are far from their budget."""
+    varying = int(_varies(summary.moments).sum())
+    if not varying:
+        return "No feature varies in the data."
+    if fit.bits > goal.bits:
+        return "The data are too few or too uneven to hold so low a rate."
+    if goal.bits / summary.positions < 1 or not len(fit.code.sent):
+        return (
+            f"That is {goal.bits / summary.positions:.2g} bits for each of {summary.positions:.4g} positions, too few "
+            "for any feature that tells about the task. Raise bits, which counts a whole sample."
+        )
+    return f"Its {varying} features that vary hold no more than that, at up to 16 bits each. Lower bits."
+
+
+def _with_standby(resolution: Tensor, deviation: Tensor) -> Tensor:
+    """Give features without bits the step of the weakest that have some. They then cost next to nothing on data like
+    the sample, but are still sent when an input is large in them.
+    """
+    sent = resolution.nonzero()[:, 0]
+    weakest = sent[deviation[sent].argsort()[: max(1, len(sent) // 8)]]
+    return torch.where(resolution > 0, resolution, deviation / (deviation / resolution)[weakest].median())
+
+
+def scale_classes(grid: Grid, deviation: Tensor, step: Tensor) -> Tensor:
+    """Return the table of the bank that suits each sent feature."""
+    return tables_for(deviation / step / grid.period(step))
+
+
+def _planner(summary: Summary, goal: Goal, live: Tensor) -> Callable[[float], Tensor]:
+    """Return a function from bits per row to the resolution of each ``live`` feature."""
+    mean, variance, relevance = summary.moments.mean_x[live], summary.moments.var_x[live], summary.relevance()
+    if relevance is not None:
+        relevance = Relevance(*(values[live] for values in relevance))
+    shares = None if summary.shares is None else summary.shares[live]
+    if goal.is_nominal:
+        return lambda bits: nominal_resolutions(bits, goal.rule, variance, relevance, goal.beta)
+    if goal.grid.ideal_error is None:
+        curves = measure_curves((summary.rows[:, live] - mean.float()) / variance.sqrt().float(), goal.seed is not None)
+    else:
+        curves = shannon_curves(len(variance), goal.grid.ideal_error)
+    return lambda bits: real_resolutions(curves, bits, goal.rule, variance, relevance, goal.beta, shares)
+
+
+def _placed(goal: Goal, mean: Tensor, sent: Tensor, deviation: Tensor, resolution: Tensor) -> FeatureCode:
+    """Return a code with Gaussian tables, in which each sent feature's deviation spans ``resolution`` steps."""
+    deviation = deviation.clamp(min=1e-30)
+    step = (deviation / resolution.clamp(1 / MAX_RESOLUTION, MAX_RESOLUTION)).float()
+    model, tables = gaussian_bank(goal.grid, goal.seed is not None), scale_classes(goal.grid, deviation.float(), step)
+    if goal.own_tables:
+        model = EntropyModel(model.cdf[tables], model.token_bits[tables], model.centroids[tables])
+        tables = torch.arange(len(sent))
+    return FeatureCode(GridCoder.of(goal.grid, model), mean, sent, step, deviation.float(), tables, goal.seed)
+
+
+def _on_budget(start: Fit, summary: Summary, goal: Goal) -> Fit:
+    """Search one factor on all steps, by secants, for payloads of the budget's mean length."""
+    best = latest = start
+    spread = start.code.spread.double()
+
+    def try_octaves(octaves: Tensor | float) -> None:
+        nonlocal best, latest
+        code = _placed(goal, start.code.mean, start.code.sent, start.code.deviation, spread * 2**octaves)
+        latest = _with_tables(replace(code, coder=latest.code.coder), summary, goal, is_new=False)
+        best = min(best, latest, key=lambda fit: abs(fit.bits - goal.bits))
+
+    slope = max(1.0, 0.9 * summary.positions * _live_values(start.code, summary))  # In bits to the octave.
+    under, over = -math.inf, math.inf
+    octaves, previous = 0.0, None
+    for _ in range(_MAX_TRIALS):
+        excess = latest.bits - goal.bits
+        is_saturated = excess < 0 and bool((latest.code.spread >= 0.999 * MAX_RESOLUTION).all())
+        if abs(excess) <= _TOLERANCE * goal.bits or is_saturated or over - under < 1e-3 or not len(spread):
+            break
+        under, over = (under, octaves) if excess > 0 else (octaves, over)
+        if previous is not None:
+            slope = max((excess - previous[1]) / (octaves - previous[0]), slope / 4)
+        previous = (octaves, excess)
+        octaves -= max(-4.0, min(excess / slope, 4.0))
+        if not under < octaves < over:
+            octaves = (under + over) / 2
+        try_octaves(octaves)
+
+    # Where one value is frequent, as after a ReLU, the length can jump across the budget. Uneven steps fill the gap.
+    random = torch.Generator().manual_seed(0)
+    for _ in range(_MAX_TRIALS if math.isfinite(over - under) else 0):
+        if abs(best.bits - goal.bits) <= _JITTER_BEYOND * goal.bits:
+            break
+        try_octaves(octaves + _JITTER_OCTAVES * torch.randn(spread.shape, generator=random))
+    return best
+
+
+def _with_tables(code: FeatureCode, summary: Summary, goal: Goal, *, is_new: bool) -> Fit:
+    """Fit tables and centroids to the present steps."""
+    if not len(code.sent):
+        return Fit(code, 0.0)
+    rows = summary.rows[: max(ROWS_FOR_OWN_STATISTICS, _WORKING_ELEMENTS // len(code.sent))]
+    scaled, known = code.scale(code.select(rows[None]), Request(1, len(rows))), Conditions(code.tables)
+    shown = scaled
+    if goal.seed is not None:
+        # Each dither context sees only a share of the rows, so few rows are shown several times.
+        draws = min(_DITHERED_ROWS // len(rows), _WORKING_ELEMENTS // scaled.numel(), 16)
+        shown = scaled.expand(max(1, draws), -1, -1)
+        known = Conditions(code.tables, torch.rand(shown.shape, generator=torch.Generator().manual_seed(0)) - 0.5)
+    else:
+        shown = _as_samples(scaled[0], summary.positions)
+
+    coder = code.coder
+    for _ in range(1 if coder.search_costs is None else 2 + is_new):  # A search that reads the tables moves with them.
+        symbols = coder.search(shown, known)
+        if goal.own_tables:
+            classes = scale_classes(goal.grid, code.deviation, code.step)
+            model, extra_bits = fit_own_tables(coder, shown, symbols, known, classes)
+        else:
+            model, extra_bits = fit_bank(coder, shown, symbols, known)
+        coder = GridCoder.of(goal.grid, model)
+    code = replace(code, coder=coder)
+    extra_per_row = extra_bits / (shown.shape[0] * shown.shape[1])
+    if summary.shares is not None:
+        extra_per_row *= _live_values(code, summary) / max(1e-9, _live_values(code, replace(summary, shares=None)))
+    # Each feature's own mean and variance also suit the sample better than they will suit new data.
+    extra_per_row += _live_values(code, summary) / (max(1, summary.moments.count - 3) * math.log(2))
+    return Fit(code, _payload_bits(code, scaled[0], summary) + extra_per_row * summary.positions)
+
+
+def _live_values(code: FeatureCode, summary: Summary) -> float:
+    """Return about how many values of a row take a bit more when the steps are halved."""
+    live = (2 * code.spread).clamp(max=1).square()
+    return float((live if summary.shares is None else live * summary.shares[code.sent]).sum())
+
+
+def _as_samples(rows: Tensor, positions: float) -> Tensor:
+    """Group rows into samples of about the real number of positions."""
+    length = min(max(1, round(positions)), len(rows))
+    return rows[: len(rows) // length * length].unflatten(0, (-1, length))
+
+
+def _payload_bits(code: FeatureCode, scaled: Tensor, summary: Summary) -> float:
+    positions = summary.positions
+    samples = _as_samples(scaled, positions)
+    known = code.conditions(Request(*samples.shape[:2]))
+    if summary.shares is not None:  # No real packet has the rows' layout, so ideal lengths stand in.
+        lengths = code.coder.code_lengths(code.coder.search(samples, known), known).double().mean((0, 1))
+        return float(lengths @ summary.shares[code.sent]) * positions + ENDING_BITS
+    measured = 8 * sum(map(len, code.coder.encode(code.coder.search(samples, known), known))) / len(samples)
+    return measured + max(0.0, measured - ENDING_BITS) * (positions / samples.shape[1] - 1)
+
+
+def _varies(moments: Moments) -> Tensor:
+    """Return which features are not constant in float32."""
+    return moments.var_x.sqrt() > (1e-7 * moments.mean_x.abs()).clamp(min=1e-30)

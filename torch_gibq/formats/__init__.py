@@ -1,0 +1,1 @@
+"""How a layer's state is stored, and how the files of earlier releases are read."""

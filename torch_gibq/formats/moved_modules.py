@@ -1,0 +1,37 @@
+"""Keeps the old names of moved modules importable, because ``torch.save`` writes a class's module into the file."""
+
+import importlib
+import importlib.abc
+import importlib.machinery
+import sys
+from types import ModuleType
+from typing import Any
+
+_MOVED = {
+    "surgery.attachment": "surgery.inserting.attachment",
+    "surgery.halves": "surgery.splitting.halves",
+    "surgery.hollow": "surgery.splitting.hollow",
+    "surgery.recording": "training.recording",
+    "surgery.signature": "surgery.tracing.signature",
+    "surgery.site": "surgery.tracing.site",
+    "recipes.classifier": "recipes.images.classifier",
+    "recipes.evaluation": "recipes.regression.evaluation",
+    "recipes.module": "recipes.regression.module",
+    "recipes.network": "recipes.regression.network",
+    "recipes.training": "recipes.regression.training",
+}
+_PACKAGE = "torch_gibq."
+
+
+class _MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    def find_spec(self, name: str, path: Any, target: Any = None) -> importlib.machinery.ModuleSpec | None:
+        is_moved = name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in _MOVED
+        return importlib.machinery.ModuleSpec(name, self) if is_moved else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        name = module.__name__
+        sys.modules[name] = importlib.import_module(_PACKAGE + _MOVED[name.removeprefix(_PACKAGE)])
+
+
+def answer_to_old_names() -> None:
+    sys.meta_path.append(_MovedModules())

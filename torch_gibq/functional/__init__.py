@@ -1,0 +1,1 @@
+"""The stateless mathematics of the forward passes: grids, and transforms over positions."""

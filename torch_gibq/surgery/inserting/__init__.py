@@ -1,0 +1,1 @@
+"""Measuring a cut, designing its bottleneck and hanging it into the model."""

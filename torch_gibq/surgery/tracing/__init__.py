@@ -1,0 +1,1 @@
+"""Learning how a model is called, and what crosses a cut."""

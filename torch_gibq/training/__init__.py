@@ -1,0 +1,1 @@
+"""Running other people's models to calibrate, record and train the layers in them."""

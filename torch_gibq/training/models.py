@@ -1,0 +1,110 @@
+"""Finding a way around someone else's model, and running it without leaving a trace."""
+
+import contextlib
+import copy
+import difflib
+import sys
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .batches import Call
+
+ModelT = TypeVar("ModelT", bound=nn.Module)
+
+
+class StopForward(BaseException):
+    """Ends a forward pass from inside a hook. Not an ``Exception``, which a model might swallow."""
+
+    def __init__(self, module: nn.Module, value: Any) -> None:
+        super().__init__()
+        self.module, self.value = module, value
+
+
+def stop_at_input(layer: nn.Module, x: Tensor, mask: Tensor | None) -> None:
+    raise StopForward(layer, (x, mask))
+
+
+def unwrap(model: nn.Module) -> nn.Module:
+    """Return the model inside ``DistributedDataParallel``, ``DataParallel`` and ``torch.compile``."""
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"expected a torch.nn.Module, but got a {type(model).__name__}.")
+    if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        return unwrap(model.module)
+    inner = model._modules.get("_orig_mod")
+    return model if inner is None else unwrap(inner)
+
+
+def find_module(model: nn.Module, name: str) -> nn.Module:
+    """Look up a submodule by its dotted name, or suggest the nearest names."""
+    modules = dict(model.named_modules(remove_duplicate=False))
+    for spelling in (name, str(name).removeprefix("module.")):
+        if spelling in modules:
+            return modules[spelling]
+    names = [known for known in modules if known]
+    endings = [known for known in names if known.endswith(f".{name}")]
+    nearest = dict.fromkeys(endings[:3] + difflib.get_close_matches(str(name), names, n=4, cutoff=0.0))
+    raise ValueError(
+        f"{type(model).__name__} has no layer {name!r}. The nearest names are {', '.join(map(repr, nearest))}; "
+        "model.named_modules() lists all."
+    )
+
+
+def device_of(model: nn.Module) -> torch.device:
+    """Where the model's first tensor lies."""
+    return next(chain(model.parameters(), model.buffers()), torch.zeros(0)).device
+
+
+def dtype_of(model: nn.Module) -> torch.dtype:
+    """The precision of the model's first floating-point parameter."""
+    return next((weight.dtype for weight in model.parameters() if weight.is_floating_point()), torch.float32)
+
+
+def copy_model(model: nn.Module, substitutes: dict[int, Tensor] | None = None) -> nn.Module:
+    """A deep copy, with ``substitutes`` in place of the tensors of those ids."""
+    # ``deepcopy`` refuses a tensor with a graph, such as the weight that ``weight_norm`` computes.
+    attributes = (value for module in model.modules() for value in (*vars(module).values(), *module.buffers(False)))
+    computed = {id(x): x.detach().clone() for x in attributes if isinstance(x, Tensor) and not x.is_leaf}
+    return copy.deepcopy(model, computed | (substitutes or {}))
+
+
+@contextlib.contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Run eagerly and in eval mode, so that BatchNorm learns nothing, and give each module its own mode back."""
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        for module, _ in modes:
+            module.training = False
+        with _uncompiled():
+            yield
+    finally:
+        for module, was_training in modes:
+            module.training = was_training
+
+
+def _uncompiled() -> contextlib.AbstractContextManager[Any]:
+    """Run compiled parts of a model eagerly: their graphs would skip our hooks, or fail to trace them."""
+    if "torch._dynamo" not in sys.modules:  # Nothing has been compiled, and importing it takes seconds.
+        return contextlib.nullcontext()
+    if hasattr(torch.compiler, "set_stance"):
+        return torch.compiler.set_stance("force_eager")
+    return torch._dynamo.config.patch(disable=True)  # Before torch 2.6.
+
+
+def forget_compiled_graphs() -> None:
+    """``torch.compile`` does not notice a change of hooks, and would go on running the model as it was."""
+    if "torch._dynamo" in sys.modules:
+        torch._dynamo.reset_code_caches()
+
+
+def run_until_stopped(model: nn.Module, call: Call) -> StopForward | None:
+    """Run the model without gradients; return the stop that a hook raised, if any."""
+    try:
+        with torch.no_grad():
+            call.to(device_of(model)).copy().run(model)
+    except StopForward as stop:
+        return stop.with_traceback(None)
+    return None
