@@ -18,6 +18,7 @@ COMMANDS = {
     "image": ("images.image", "Bytes against accuracy for an image classifier that is split at a layer."),
     "synthetic": ("regression.synthetic", "Bits against task error on the paper's Gaussian model, beside the bound."),
     "pose": ("regression.pose", "Bits against error in lifting 2D poses to 3D, on Human3.6M or other motion capture."),
+    "regress": ("regression.regress", "Bits against task error on your own arrays, x and y."),
     "paper": ("paper", "Every experiment of Binucci and Banelli's paper, as pictures and numbers."),
 }
 """For each subcommand, its module and its line in ``gibq --help``."""
@@ -41,6 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{missing} is not installed. Run: pip install 'torch_gibq[recipes]'")
     except (ValueError, OSError, argparse.ArgumentError) as error:
         return _fail(str(error))
+    except MemoryError as error:
+        return _fail(f"the memory ran out. Use less data or a smaller model. {error}")
     except KeyboardInterrupt:
         return 130
     return 0

@@ -6,6 +6,7 @@ where those are out of reach: numba's thread pools ignore ``torch.set_num_thread
 ``DataLoader`` worker.
 """
 
+import contextlib
 import ctypes
 import functools
 import os
@@ -19,6 +20,28 @@ _IMPORTING_PROCESS = os.getpid()
 _TeamTask = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
+class _ForgivingCache:
+    """Wraps numba's cache, which fails for good on a file that a crash or a full disk cut short."""
+
+    def __init__(self, cache: Any) -> None:
+        self.cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self.cache.load_overload(*arguments)
+        except Exception:  # The unpickler raises nearly any type.
+            with contextlib.suppress(OSError):
+                self.cache.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            self.cache.save_overload(*arguments)
+
+
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Return a ``numba.njit`` decorator that caches machine code wherever a folder is writable."""
     import numba
@@ -26,9 +49,12 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_lazily(function: Callable[..., Any]) -> Any:
         jit = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
         try:
-            return jit(cache=True)(function)
+            dispatcher = jit(cache=True)(function)
         except RuntimeError:  # Neither the install nor the home folder is writable.
             return jit()(function)
+        if hasattr(dispatcher, "_cache"):
+            dispatcher._cache = _ForgivingCache(dispatcher._cache)
+        return dispatcher
 
     return compile_lazily
 

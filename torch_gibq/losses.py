@@ -214,7 +214,9 @@ def gaussian_information(z: Tensor, y: Tensor, *, ridge: float = 1e-4) -> Tensor
         raise ValueError(f"ridge must be positive, but is {ridge}.")
     if not y.is_floating_point() and y.dim() == 1:
         y = nn.functional.one_hot(y.long())
-    dtype = torch.float32 if z.device.type == "mps" else torch.float64
+    if z.is_mps:  # It has neither float64 nor, in older versions, a Cholesky factorization.
+        return gaussian_information(z.cpu(), y.cpu(), ridge=ridge).to(z.device)
+    dtype = torch.float64
     width = z[0].numel()
     with without_autocast(z):
         joint = torch.cat([z.reshape(len(z), -1).to(dtype), y.reshape(len(y), -1).to(dtype)], 1)

@@ -15,6 +15,7 @@ from .task import DataError
 
 def npz_keys(path: Path) -> list[str]:
     """The names of the arrays in an npz file."""
+    _refuse_other_formats(path)
     with _reading(path, "an npz file"), zipfile.ZipFile(path) as archive:
         return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
 
@@ -67,6 +68,19 @@ def finite_numbers(array: object, name: str) -> np.ndarray:
             "finite numbers are needed. Drop or fill those rows."
         )
     return array
+
+
+def _refuse_other_formats(path: Path) -> None:
+    with _reading(path, "an npz file"), path.open("rb") as file:
+        opening = file.read(256)
+    is_text = opening.startswith((b"\xff\xfe", b"\xfe\xff")) or all(byte >= 32 or byte in b"\t\r\n" for byte in opening)
+    if opening.startswith(npy.MAGIC_PREFIX):
+        raise DataError(f"{path} holds a single array. An npz of named arrays is needed; write it with numpy.savez.")
+    if len(opening) > 2 and is_text:
+        raise DataError(
+            f"{path} is a text file, such as a CSV. An npz of named arrays is needed; read the file with "
+            "numpy.loadtxt or pandas, and write it with numpy.savez."
+        )
 
 
 def _require_keys(path: Path, keys: Sequence[str], found: Collection[str]) -> None:

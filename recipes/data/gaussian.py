@@ -6,9 +6,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torch_gibq._memory import check_memory
+
 from .files import finite_numbers, read_npz
 from .task import Covariances, DataError, RegressionTask, Split
 
+_BYTES_PER_VALUE = 20
+_BYTES_PER_COVARIANCE = 48
 # Relative to the largest entry or eigenvalue; wide enough for covariances that were stored as float32.
 _ROUNDING_TOLERANCE = 1e-5
 
@@ -27,6 +31,7 @@ def gaussian_model(n_x: int = 100, n_y: int = 70, *, correlation: float = 0.8, s
         raise DataError(f"The Gaussian model needs 1 <= n_y <= n_x; received n_x={n_x}, n_y={n_y}.")
     if not 0 <= correlation <= 1:
         raise DataError(f"The Gaussian model needs a correlation from 0 to 1; received {correlation}.")
+    check_memory(_BYTES_PER_COVARIANCE * (n_x + n_y) ** 2, f"the covariances of {n_x:,} inputs", "Ask for fewer.")
     rng = np.random.default_rng(seed)
     factor = rng.standard_normal((n_x, n_x))
     cov_x = factor @ factor.T / n_x + 1e-3 * np.eye(n_x)
@@ -64,6 +69,8 @@ def sample_gaussian(
     """
     if min(num_train, num_test) < 1:
         raise DataError(f"Each split needs a sample or more; received {num_train=}, {num_test=}.")
+    values = (num_train + num_test) * sum(covariances.cov_xy.shape)
+    check_memory(_BYTES_PER_VALUE * values, f"{num_train + num_test:,} samples", "Ask for fewer.")
     root = _joint_square_root(covariances, "The covariances").numpy()
     n_x, n_y = covariances.cov_xy.shape
 

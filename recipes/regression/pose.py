@@ -40,7 +40,7 @@ def run(
         train: Train a network with Lightning, instead of fitting the linear codec.
         trainer: Any argument of Lightning's Trainer, such as --trainer.max_epochs 5.
         resume: Continue from the checkpoints in the output folder.
-        seed: Of training. The data stay the same.
+        seed: The seed of training. The data stay the same.
         out: The output folder.
     """
     sweep = Sweep(

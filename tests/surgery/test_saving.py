@@ -77,7 +77,7 @@ def rewrite(path, change=lambda tensors: None, version="1"):
     ("damage", "message"),
     [
         (lambda path: path.write_bytes(path.read_bytes()[:-5]), "cut short"),
-        (lambda path: torch.save({}, path), "not a safetensors file"),
+        (lambda path: torch.save(mlp(), path), "written by torch.save"),
         (lambda path: rewrite(path, version="3"), "Upgrade"),
         (lambda path: rewrite(path, version=None), "not written by gibq.save"),
         (lambda path: rewrite(path, lambda tensors: tensors.pop("head.bias")), "head.bias"),
@@ -145,3 +145,9 @@ def test_stored_models_decode_their_stored_packets(case):
     _, receiver = gibq.split(gibq.load(CASES[case][0](), fixtures / f"model_{case}_v1.safetensors"))
     outputs = receiver([bytes.fromhex(packet) for packet in stored["packets"]])
     torch.testing.assert_close(outputs, torch.tensor(stored["outputs"]))
+
+
+def test_a_state_dict_from_torch_save_loads_with_its_bottleneck(tmp_path):
+    model, x = gibq.insert(ConvNet().eval(), "stem", images(32), 64), images(2)
+    torch.save(model.state_dict(), tmp_path / "model.pt")
+    assert torch.equal(gibq.load(ConvNet().eval(), tmp_path / "model.pt")(x), model(x))

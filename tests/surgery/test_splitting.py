@@ -1,5 +1,6 @@
 import contextlib
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -173,3 +174,63 @@ def test_damaged_packets_give_one_exception_or_finite_output(case, checksum):
         with pytest.raises(gibq.PacketError) if checksum else contextlib.suppress(gibq.PacketError):
             output = receiver([damaged(rng.choice(packets), rng)])
             assert case == "tokens" or output.isfinite().all()  # This model divides by its mask's count.
+
+
+class Detector(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body, self.head = nn.Conv2d(3, 8, 3), nn.Conv2d(8, 4, 3)
+
+    def forward(self, x):
+        return [{"boxes": box[None]} for box in self.head(self.body(x).relu()).mean((2, 3))]
+
+
+def test_a_detector_gives_one_result_for_each_packet():
+    model = gibq.insert(Detector(), "body", images(64), 64, lambda found: torch.cat([each["boxes"] for each in found]))
+    sender, receiver = gibq.split(model)
+    for batches in ([images(1), images(1, 12)], [images(2), images(1, 12), images(1)], []):
+        expected = [result for x in batches for result in model(x)]
+        torch.testing.assert_close(receiver([packet for x in batches for packet in sender(x)]), expected)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_an_empty_batch_and_a_sample_without_its_batch_dimension(case):
+    build, after, make = CASES[case]
+    model, call = gibq.insert(build().eval(), after, make(64), 128), make(1)
+    sender, receiver = gibq.split(model)
+    assert sender(**{name: value[0] for name, value in call.items()}) == sender(**call)
+    assert receiver(sender(**{name: value[:0] for name, value in call.items()})).shape == (0, model(**call).shape[1])
+
+
+class Tokens(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embed, self.cut, self.head = nn.Embedding(20, 8), nn.Linear(8, 8), nn.Linear(8, 3)
+
+    def forward(self, ids, attention_mask, shift=0, **ignored):
+        return (self.head(self.cut(self.embed(ids)).tanh()) * attention_mask[..., None]).sum(1) + shift
+
+
+def tokenized(count):
+    return {"ids": torch.randint(20, (count, 6)), "attention_mask": torch.arange(6) < torch.randint(2, 7, (count, 1))}
+
+
+@pytest.mark.parametrize("in_calibration", [False, True])
+def test_a_key_that_the_model_ignores_may_come_or_not(in_calibration):
+    data = tokenized(64)
+    extra = {**data, "token_type_ids": 0 * data["ids"]}
+    sender, _ = gibq.split(gibq.insert(Tokens(), "cut", extra if in_calibration else data, 96, "mse"))
+    assert sender(extra) == sender(data)
+    with pytest.raises(ValueError, match="did not pass this 'shift'"):
+        sender(**data, shift=torch.ones(64, 1))
+
+
+def test_threads_and_failed_calls_do_not_share_masks():
+    model, batches = gibq.insert(Tokens().eval(), "cut", tokenized(200), 96, "mse"), [tokenized(20) for _ in range(300)]
+    run, hidden = torch.no_grad()(lambda batch: model(**batch)), torch.randn(20, 6, 8)
+    unmasked = model.cut(hidden)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(map(torch.allclose, list(pool.map(run, batches)), map(run, batches)))
+    with pytest.raises(TypeError):
+        model(**batches[0], shift="text")
+    assert torch.equal(model.cut(hidden), unmasked)

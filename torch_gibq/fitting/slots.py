@@ -9,6 +9,8 @@ from .decomposition import Decomposition
 
 _CANDIDATE_MARGIN = 3.0
 """Coefficients this far below the Gaussian water level are still offered bits, as heavy tails come cheaper."""
+_DOUBT = 4.0
+"""Over the number of rows, this is how far the log of a deviation is taken to be uncertain."""
 _FEWEST_ROWS = 256
 _MOST_ELEMENTS = 1 << 25
 
@@ -36,11 +38,11 @@ def rows_like_new_data(decompositions: Sequence[Decomposition], chosen: Sequence
     """Return standardized values of the chosen coefficients, (rows, all chosen).
 
     Among few rows, a coefficient is chosen partly because its own values happen to be large. It then borrows those of
-    similar coefficients, which also gives more rows.
+    similar coefficients, which also gives more rows. Random factors stand for the doubt about each deviation.
     """
     longest = max(_FEWEST_ROWS, *(len(each.standardized) for each in decompositions))
     count = min(longest, max(_FEWEST_ROWS // 4, _MOST_ELEMENTS // sum(map(len, chosen))))
-    columns = []
+    columns, random = [], torch.Generator().manual_seed(0)
     for each, own in zip(decompositions, chosen, strict=True):
         values, sources = each.standardized.flatten(1), [own]
         if len(values) < _FEWEST_ROWS:
@@ -48,7 +50,8 @@ def rows_like_new_data(decompositions: Sequence[Decomposition], chosen: Sequence
             rank, live = order.argsort()[own], max(1, int(each.smooth_variance.count_nonzero()))
             sources = [order[(rank + shift + 1) % live] for shift in range(-(-count // len(values)))]
         rows = torch.cat([values[:count, source] for source in sources])
-        columns.append(rows[torch.arange(count) % len(rows)])
+        rows = rows[torch.arange(count) % len(rows)]
+        columns.append(rows * (min(1, _DOUBT / len(values)) * torch.randn(rows.shape, generator=random)).exp())
     return torch.cat(columns, 1)
 
 

@@ -1,5 +1,6 @@
 """Says when a fit will serve poorly, with the numbers."""
 
+import math
 import sys
 import warnings
 
@@ -39,6 +40,16 @@ def warn_of_few_rows(name: str, rows: float) -> None:
         warn(
             f"{name} is fitted on only {rows:.0f} feature vectors, so new data may be far off its budget. "
             f"Give it at least {FEWEST_ROWS}, and better a few hundred."
+        )
+
+
+def warn_of_small_calibration(samples: int, vectors: float, channels: int, is_sequence: bool) -> None:
+    """``vectors`` counts the positions of all samples."""
+    if vectors < channels or (samples < FEWEST_ROWS and not is_sequence):
+        advised = max(2 * FEWEST_ROWS * (not is_sequence), math.ceil(4 * channels * samples / vectors))
+        warn(
+            f"Calibration saw only {samples} samples, with {vectors:.0f} feature vectors of {channels} channels. "
+            f"New data may lose quality or miss the budget. Give it about {advised} samples or more."
         )
 
 

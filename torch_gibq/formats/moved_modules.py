@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "integrations.tracking": "integrations.compressai.tracking",
     "surgery.attachment": "surgery.inserting.attachment",
     "surgery.halves": "surgery.splitting.halves",
     "surgery.hollow": "surgery.splitting.hollow",

@@ -13,6 +13,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel
 from torch.utils.data import DataLoader
 
 from torch_gibq._checks import check_choice, check_count
@@ -79,6 +80,7 @@ class Calibrate(_DataCallback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if _starts_afresh(trainer):
             calibrate(self._model(pl_module), self._data(trainer), progress=_shows_progress(trainer))
+            _restart_averages(trainer, pl_module)
 
 
 class CCAInit(_DataCallback):
@@ -107,6 +109,7 @@ class CCAInit(_DataCallback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if _starts_afresh(trainer):
             cca_init(self._model(pl_module), self._layer, self._data(trainer), objective=self._objective)
+            _restart_averages(trainer, pl_module)
 
 
 class Rebudget(_DataCallback):
@@ -141,6 +144,10 @@ class Rebudget(_DataCallback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_on_budget:
+            self._rebudget(trainer, pl_module)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if _averages(trainer):  # They replace the weights when training ends, perhaps after this callback's turn.
             self._rebudget(trainer, pl_module)
 
     def _rebudget(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -227,6 +234,18 @@ class _TrainingBatches:
             batch = trainer.precision_plugin.convert_input(batch)
             batch = trainer.strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(batch))
             yield batch if self.prepare is None else self.prepare(batch)
+
+
+def _averages(trainer: Trainer) -> list[nn.Module]:
+    """Return the copies of the model that Lightning's weight averaging callbacks keep."""
+    copies = (getattr(callback, "_average_model", None) for callback in trainer.callbacks)  # type: ignore[attr-defined]
+    return [each.module if isinstance(each, AveragedModel) else each for each in copies if each is not None]
+
+
+def _restart_averages(trainer: Trainer, pl_module: LightningModule) -> None:
+    """The copies were made before the layers were fitted."""
+    for average in _averages(trainer):
+        average.load_state_dict(pl_module.state_dict())
 
 
 def _holds_loaders(loader: Any) -> bool:

@@ -57,7 +57,11 @@ class Bottleneck(StoredModule[Any]):
     def forward(self, tensors: Sequence[Tensor], positions: Sequence[Positions]) -> list[Tensor]:
         """Apply the error that sending the tensors causes."""
         slots, sent = self.analyze(tensors, positions)
-        if slots.requires_grad and (standby := self.quantizer.standby_features) is not None:
+        if (
+            slots.requires_grad
+            and not torch.jit.is_tracing()
+            and (standby := self.quantizer.standby_features) is not None
+        ):
             slots = torch.where(standby, slots.detach(), slots)  # Nothing passes there, so no gradient should.
         rebuilt = self.synthesize(self.quantizer(slots, sent), positions)
         return [new.to(old.dtype) for new, old in zip(rebuilt, tensors, strict=True)]

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_dense
+from torch_gibq._checks import check_count, check_dense
 from torch_gibq._precision import precise_linear
 from torch_gibq._ranks import from_first_rank
 from torch_gibq._tensors import fitting_mode
@@ -16,10 +16,10 @@ from torch_gibq.errors import naming_errors
 from torch_gibq.fitting.regression import feature_summary, fit_readout
 from torch_gibq.fitting.ridge import fit_ridge
 from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
-from torch_gibq.functional.request import Counter
+from torch_gibq.functional.request import MAX_BATCH_ELEMENTS, Counter
 
 from .projection import GIBProjection
-from .quantizer import Quantizer
+from .quantizer import Quantizer, quantizer_named
 from .stored import entries_under
 
 
@@ -52,6 +52,28 @@ class TaskCodec(nn.Module):
         )
         nn.init.zeros_(self.readout.weight)
         nn.init.zeros_(self.readout.bias)
+
+    @classmethod
+    def build(cls, model: Any, blueprint: Mapping[str, Any]) -> "TaskCodec":
+        """Build an unfitted codec, in eval mode, into which :func:`load` can read a saved one."""
+        if model is not cls:
+            raise ValueError("the file holds a TaskCodec. Pass gibq.TaskCodec in place of a model.")
+        inputs, latent, outputs = blueprint["features"]
+        check_count("the size of a linear map", latent * max(inputs, outputs), most=MAX_BATCH_ELEMENTS)
+        quantizer = quantizer_named(blueprint["quantizer"]).for_checkpoint(latent)
+        quantizer.dim = blueprint["dim"]
+        codec = cls(GIBProjection(inputs, latent, dim=quantizer.dim), quantizer, outputs).eval()
+        codec.readout.to(torch.float64 if blueprint["float64"] else torch.float32)
+        return codec
+
+    def blueprint(self) -> dict[str, Any]:
+        """Return what :meth:`build` needs to know."""
+        return {
+            "features": [self.projection.in_features, self.quantizer.num_features, self.readout.out_features],
+            "quantizer": getattr(self.quantizer, "name", None),
+            "dim": self.projection.dim,
+            "float64": self.readout.weight.dtype == torch.float64,
+        }
 
     def fit(self, x: Data, y: Any = None, *, targets: str = "auto", distributed: bool = True) -> "TaskCodec":
         """Fit all three parts in one pass over the data, which are given as for a layer's ``fit``."""

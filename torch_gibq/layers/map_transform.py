@@ -46,6 +46,10 @@ class MapTransform(Transform[_Slots]):
         self.slots: list[int] = []
         super().__init__()
 
+    @property
+    def dimensions(self) -> int:
+        return 3 if self.is_flat else 2 + len(self.grid)
+
     def extent(self, positions: Positions, samples: int) -> tuple[int, Tensor | None]:
         matching = self._matching(self._sides(positions))
         if matching is None:

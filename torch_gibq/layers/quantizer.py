@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_gibq._checks import check_amount, check_choice, check_count
+from torch_gibq._tensors import is_traced
 from torch_gibq.coding.frame import Frame, as_packets, fingerprint, packet_keys
 from torch_gibq.errors import PacketError
 from torch_gibq.fitting.summary import Data
@@ -126,7 +127,7 @@ class Quantizer(Layer[PreparedT]):
     def forward(self, z: Tensor, mask: Tensor | None = None, *, counter: Counter = 0) -> Tensor:
         """Return ``quantize(z, mask).values``."""
         # Activation checkpointing must replay the same operations, whether or not anyone still listens.
-        if self._listeners or (torch.is_grad_enabled() and not torch.compiler.is_compiling()):
+        if self._listeners or (torch.is_grad_enabled() and not is_traced()):
             return self.quantize(z, mask, counter=counter).values
         z, rows, request = self._read(z, mask, counter)
         return self._write_values(self._round(rows, request), request, positions_of(z, self.dim), z.dtype)

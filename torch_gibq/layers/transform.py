@@ -39,6 +39,11 @@ class Transform(StoredModule[PreparedT]):
     def num_slots(self) -> int:
         return self.gain.shape[0]
 
+    @property
+    def dimensions(self) -> int:
+        """The fewest dimensions that a batch can have."""
+        return 2
+
     @torch.no_grad()
     def typical_sizes(self) -> dict[nn.Parameter, float]:
         """Return the median magnitude in each parameter, over the slots that matter. Learning rates scale with it."""

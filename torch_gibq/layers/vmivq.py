@@ -136,7 +136,7 @@ class VMIVQ(CodebookQuantizer[None]):
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
         values = super()._round(rows, request)
-        return values + self._anchor() if torch.is_grad_enabled() else values
+        return values + self._anchor() if torch.is_grad_enabled() and not torch.jit.is_tracing() else values
 
     def _anchor(self) -> Tensor:
         """A zero that keeps the codebook in the graph, or DDP would stop a model that leaves the loss out."""

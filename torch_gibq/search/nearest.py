@@ -1,10 +1,9 @@
 """Exact nearest-code search."""
 
-import contextlib
-
 import torch
 from torch import Tensor
 
+from torch_gibq._precision import without_autocast
 from torch_gibq._tensors import runs_compiled
 
 # The torch path scores this many (vector, code) pairs at a time.
@@ -90,7 +89,7 @@ def _search_torch(rows: Tensor, codebook: Tensor) -> Tensor:
     step = max(16, pairs // max(codes.shape))
     # Filled in place: small results kept between large temporaries would fragment the heap.
     indices = rows.new_empty(len(rows), dtype=torch.long)
-    with torch.autocast("mps", enabled=False) if rows.is_mps else contextlib.nullcontext():
+    with without_autocast(rows):
         for start in range(0, len(rows), step):
             indices[start : start + step] = search(rows[start : start + step])
     return indices

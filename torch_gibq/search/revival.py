@@ -55,6 +55,6 @@ def _poorly_served(vectors: Tensor, codes: Tensor, count: int) -> Tensor:
     """
     distance = (vectors - codes).norm(dim=1)
     # A private generator leaves the user's random stream as it would be without revival.
-    race = torch.empty(len(distance)).exponential_(generator=torch.Generator().manual_seed(count))
+    race = torch.empty(len(distance), device="cpu").exponential_(generator=torch.Generator().manual_seed(count))
     winners = (distance / race.to(distance.device)).topk(min(count, int(distance.count_nonzero()))).indices
-    return vectors[winners].unique(dim=0)
+    return vectors[winners].cpu().unique(dim=0).to(vectors.device)  # Not every device can find unique rows.

@@ -1,81 +1,107 @@
 """Saves a model, with its bottleneck, as one safetensors file."""
 
 import copy
+import importlib
+import json
 import os
 from pathlib import Path
+from typing import Any, overload
 
-import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from torch_gibq._files import write_atomically
+from torch_gibq.formats.files import FORMAT_KEY, read_tensors
 from torch_gibq.formats.header import FORMAT_VERSION
 from torch_gibq.training.models import ModelT, forget_compiled_graphs, unwrap
 
 from .inserting.attachment import ATTRIBUTE, InsertedBottleneck, attach, detach, find_bottleneck, require_bottleneck
 
-_FORMAT_KEY = "torch_gibq_format"
+_BLUEPRINT_KEY = "torch_gibq_blueprint"
+_BUILDERS = {"TaskCodec": "layers.codec", "ImageCodec": "integrations.compressai"}
+"""The classes that a file can build, from what their ``blueprint`` method said. A file can name no other."""
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write the model's whole state to ``path``. A failure leaves an earlier file there as it was."""
-    model, path = unwrap(model), Path(path)
-    if find_bottleneck(model) is not None:
-        require_bottleneck(model)
+    root: Any = unwrap(model)
+    if find_bottleneck(root) is not None:
+        require_bottleneck(root)
     tensors = {}
-    for key, value in model.state_dict().items():
+    for key, value in root.state_dict().items():
         if not isinstance(value, Tensor):
             raise ValueError(
                 f"cannot save '{key}': it is a {type(value).__name__}, and safetensors holds only tensors."
             )
-        tensors[key] = value.detach().to("cpu", copy=True).contiguous()  # Copies, as tied weights share memory.
-    write_atomically(path, safetensors.torch.save(tensors, {_FORMAT_KEY: str(FORMAT_VERSION)}))
+        tensors[key] = value.detach().to("cpu", copy=True).contiguous()  # Tied weights share memory.
+    metadata = {FORMAT_KEY: str(FORMAT_VERSION)}
+    if (name := type(root).__name__) in _BUILDERS and hasattr(root, "blueprint"):
+        metadata[_BLUEPRINT_KEY] = json.dumps([name, root.blueprint()])
+    write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
 
 
-def load(model: ModelT, path: str | os.PathLike[str]) -> ModelT:
+@overload
+def load(model: type[ModelT], path: str | os.PathLike[str]) -> ModelT: ...
+@overload
+def load(model: nn.Module, path: str | os.PathLike[str]) -> Any: ...
+def load(model: Any, path: str | os.PathLike[str]) -> Any:
     """Give a model of the same architecture the state that :func:`save` wrote, bottleneck included; return it.
 
     No data is needed, and nothing in the file is executed.
 
+    Args:
+        model: The class ``TaskCodec`` may stand in for a codec. Given a CompressAI model and the file of a
+            requantized one, the result is the codec around it.
+        path: It may also be a ``state_dict`` that ``torch.save`` wrote, or the folder of ``save_pretrained``, from
+            which only the bottleneck is taken.
+
     Raises:
         ValueError: If the file is damaged, too new or of another architecture. The model is then unchanged.
     """
-    root, tensors = unwrap(model), _read(Path(path))
-    previous_state = copy.deepcopy(root.state_dict())
-    previous = detach(root) if find_bottleneck(root) is not None else None
+    tensors, metadata = read_tensors(Path(path), f"{ATTRIBUTE}.")
     try:
-        marker = f"{ATTRIBUTE}."
-        ours = {key.partition(marker)[2]: value for key, value in tensors.items() if f".{marker}" in f".{key}"}
-        if ours:
-            bottleneck = InsertedBottleneck()
-            bottleneck.load_state_dict(ours)
-            attach(root, bottleneck)
-        with torch.no_grad():
-            root.load_state_dict(tensors)
-    except BaseException as error:
-        if find_bottleneck(root) is not None:
-            detach(root)
-        if previous is not None:
-            attach(root, previous)
-        root.load_state_dict(previous_state)
-        if isinstance(error, RuntimeError | ValueError):
-            raise ValueError(f"{path} does not fit this {type(root).__name__}: {error}") from error
-        raise
+        model = _built(model, metadata.get(_BLUEPRINT_KEY))
+        _load_tensors(unwrap(model), tensors, is_whole=not Path(path).is_dir())
+    except (RuntimeError, ValueError) as error:
+        name = model.__name__ if isinstance(model, type) else type(model).__name__
+        raise ValueError(f"{path} does not fit this {name}: {error}") from error
     forget_compiled_graphs()
     return model
 
 
-def _read(path: Path) -> dict[str, Tensor]:
-    if not path.is_file():
-        raise FileNotFoundError(f"cannot load {path}: there is no such file.")
+def _built(model: Any, blueprint: str | None) -> nn.Module:
+    if blueprint is None:
+        if isinstance(model, type):
+            raise ValueError("the file does not say how to build one. Build it, and pass that.")
+        return model
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            version = (file.metadata() or {}).get(_FORMAT_KEY)
-            if version is None:
-                raise ValueError(f"{path} was not written by gibq.save. Use load_state_dict for plain weights.")
-            if version not in map(str, range(1, FORMAT_VERSION + 1)):
-                raise ValueError(f"{path} has format {version!r}, not {FORMAT_VERSION}. Upgrade torch_gibq.")
-            return {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 (not a dict)
-    except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is cut short, damaged or not a safetensors file: {error}.") from error
+        name, settings = json.loads(blueprint)
+        kind = getattr(importlib.import_module(f"torch_gibq.{_BUILDERS[name]}"), name)
+        return (
+            model if isinstance(model, nn.Module) and isinstance(unwrap(model), kind) else kind.build(model, settings)
+        )
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"its description of the model is damaged: {error}.") from error
+
+
+def _load_tensors(model: nn.Module, tensors: dict[str, Tensor], is_whole: bool) -> None:
+    previous_state = copy.deepcopy(model.state_dict()) if is_whole else None
+    previous = detach(model) if find_bottleneck(model) is not None else None
+    try:
+        marker = f"{ATTRIBUTE}."
+        if ours := {key.partition(marker)[2]: value for key, value in tensors.items() if f".{marker}" in f".{key}"}:
+            bottleneck = InsertedBottleneck()
+            bottleneck.load_state_dict(ours)
+            attach(model, bottleneck)
+        if is_whole:
+            with torch.no_grad():
+                model.load_state_dict(tensors)
+    except BaseException:
+        if find_bottleneck(model) is not None:
+            detach(model)
+        if previous is not None:
+            attach(model, previous)
+        if previous_state is not None:
+            model.load_state_dict(previous_state)
+        raise

@@ -1,14 +1,18 @@
 """Turns what a ``DataLoader`` yields into calls of a model."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset
 from tqdm.auto import tqdm
+
+from torch_gibq._checks import as_array, is_array
 
 Batches = Tensor | np.ndarray | Mapping[str, Any] | Iterable[Any]
 
@@ -27,7 +31,11 @@ class Call(NamedTuple):
     target: Any = None
 
     def run(self, model: Callable[..., Any]) -> Any:
-        return model(*self.args, **self.kwargs)
+        """Call ``model``. Tensors that its ``forward`` has no argument for are left out, with a warning."""
+        unknown = _unknown_arguments(model, self.kwargs) if self.kwargs and isinstance(model, nn.Module) else []
+        if unknown:
+            warnings.warn(f"{type(model).__name__} has no argument for {unknown}, which is left out.", stacklevel=1)
+        return model(*self.args, **{name: value for name, value in self.kwargs.items() if name not in unknown})
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Call":
         """Apply ``change`` to each tensor."""
@@ -78,10 +86,20 @@ def as_call(batch: Any) -> Call:
     return call
 
 
+def _unknown_arguments(model: nn.Module, kwargs: Mapping[str, Any]) -> list[str]:
+    code = getattr(model.forward, "__code__", None)
+    if code is None or code.co_flags & inspect.CO_VARKEYWORDS:
+        return []
+    accepted = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    unknown = [name for name, value in kwargs.items() if name not in accepted and isinstance(value, Tensor)]
+    return unknown if len(unknown) < len(kwargs) else []
+
+
 def _tensor(value: Any) -> Any:
-    if not isinstance(value, np.ndarray):
+    if isinstance(value, Tensor | np.generic) or not is_array(value):
         return value
-    return torch.tensor(value, dtype=torch.get_default_dtype() if value.dtype.kind == "f" else None)
+    array = np.ascontiguousarray(as_array(value, "a batch"))
+    return torch.tensor(array, dtype=torch.get_default_dtype() if array.dtype.kind == "f" else None, device="cpu")
 
 
 def calls(batches: Batches, description: str | None = None) -> Iterator[Call]:
@@ -90,7 +108,7 @@ def calls(batches: Batches, description: str | None = None) -> Iterator[Call]:
     With ``description``, a pass that takes over a second shows a progress bar.
     """
     source: Iterable[Any]
-    if isinstance(batches, Tensor | np.ndarray | Mapping) or _is_one_pair(batches):
+    if isinstance(batches, Mapping) or is_array(batches) or _is_one_pair(batches):
         whole = as_call(batches)
         elements = max(1, sum(map(_sample_elements, whole.tensors())))
         source = list(whole.pieces(max(1, min(_PIECE_ELEMENTS // elements, _PIECE_SAMPLES))))
@@ -119,7 +137,7 @@ def _is_one_pair(batches: Any) -> bool:
     if not (isinstance(batches, tuple | list) and len(batches) == 2):
         return False
     x, y = batches
-    if not (isinstance(x, Tensor | np.ndarray) and isinstance(y, Tensor | np.ndarray)):
+    if not (is_array(x) and is_array(y)):
         return False
     return x.shape[1:] != y.shape[1:] if isinstance(batches, tuple) else x.ndim != y.ndim
 

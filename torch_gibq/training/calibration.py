@@ -53,6 +53,9 @@ def calibrate(
     pending = dict(_fittable(root, rebudget))
     if not pending:
         raise ValueError(f"{type(root).__name__} has no torch_gibq layer to calibrate. Add one, or use gibq.insert.")
+    for module in () if rebudget else root.modules():
+        if hasattr(module, "find_place_in"):  # An adapter may need to know what kind of parent calls it.
+            module.find_place_in(root)  # type: ignore[operator]
     if len(pending) > 1:
         batches = _stored(batches, distributed)
     with evaluating(root), _restored_on_failure(list(pending)):

@@ -65,6 +65,7 @@ def fit_codec(
         codec = TaskCodec(GIBProjection(inputs, layer.num_features, objective=objective, dim=dim), layer, outputs)
     layer.warn_if_far_from(bits, summary.positions)
     deviation = moments.cov_y.diagonal().sqrt()
-    if ((moments.mean_y.abs() > _FAR_FROM_ZERO * deviation) & (deviation > 0)).any():
+    device = x.device if isinstance(x, Tensor) else torch.device("cpu")
+    if device.type != "mps" and ((moments.mean_y.abs() > _FAR_FROM_ZERO * deviation) & (deviation > 0)).any():
         codec.readout.double()  # float32 would lose the digits of such a target.
-    return codec.fit_summary(summary, distributed).to(x.device if isinstance(x, Tensor) else None).eval()
+    return codec.fit_summary(summary, distributed).to(device).eval()

@@ -151,4 +151,4 @@ def _real_positions(values: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def _random_signs(like: Tensor, random: torch.Generator) -> Tensor:
-    return (2.0 * torch.randint(2, like.shape, generator=random) - 1).to(like.device)
+    return (2.0 * torch.randint(2, like.shape, generator=random, device="cpu") - 1).to(like.device)

@@ -32,11 +32,20 @@ class Preprocessing:
     std: Sequence[float]
 
     def __call__(self, image: Image.Image) -> Tensor:
-        if image.mode.startswith("I"):  # 16-bit grey, which ``convert`` would clip to white.
-            image = Image.fromarray((np.asarray(image) // 257).clip(0, 255).astype(np.uint8))
-        image = (image.convert("RGBA") if image.mode == "P" else image).convert("RGB")
-        image = transforms.resize(image, [self.resize], InterpolationMode(self.interpolation))
+        image = transforms.resize(as_rgb(image), [self.resize], InterpolationMode(self.interpolation))
         return transforms.normalize(transforms.to_tensor(transforms.center_crop(image, self.size)), self.mean, self.std)
+
+
+def as_rgb(image: Image.Image) -> Image.Image:
+    """Convert to 8-bit RGB. Pillow itself would turn floats from 0 to 1 black, and 16-bit grey white."""
+    if image.mode == "F" or image.mode.startswith("I"):
+        values = np.asarray(image, np.float64)
+        if not np.isfinite(values).all():
+            raise ValueError("it holds NaN or infinite pixels")
+        ranges = (65535,) if image.mode.startswith("I;16") else (1, 255, 65535) if image.mode == "F" else (255, 65535)
+        white = next((top for top in ranges if values.max() <= 1.5 * top), values.max())
+        image = Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
+    return (image.convert("RGBA") if image.mode == "P" else image).convert("RGB")
 
 
 class ImageBatches:
@@ -106,7 +115,7 @@ class _Decoded(Dataset):
         if isinstance(image, Path):
             try:
                 with Image.open(image) as opened:
-                    image = ImageOps.exif_transpose(opened)  # Which also decodes it.
+                    image = as_rgb(ImageOps.exif_transpose(opened))
             except Exception as error:  # The decoders raise nearly any type on a damaged file.
                 return _Failure(str(image), str(error))
         return self.preprocessing(image), label

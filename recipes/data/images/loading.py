@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +21,8 @@ Images = Any
 
 NO_LABEL = -1
 
-_SUFFIXES = (*torchvision.datasets.folder.IMG_EXTENSIONS, ".gif")
+_SUFFIXES = (*torchvision.datasets.folder.IMG_EXTENSIONS, ".gif", ".jfif", ".jpe", ".jp2", ".avif", ".heic", ".jxl")
+"""Those that Pillow cannot decode here are then reported one by one."""
 _TRAIN_FOLDERS = ("train", "training")
 _HELD_OUT_FOLDERS = ("val", "valid", "validation", "test", "testing")
 _FEWEST_IMAGES = 4
@@ -85,9 +87,15 @@ def _image_folder(folder: Path) -> ImageTask:
 def _files_by_class(folder: Path) -> tuple[dict[str, list[Path]], str]:
     """The images under each subfolder or, without labels, all under ``""``; and a remark on any left out."""
     files: dict[str, list[Path]] = {}
+    others: Counter[str] = Counter()
     for parent, subfolders, names in os.walk(folder, followlinks=True):
         subfolders[:] = sorted(name for name in subfolders if not name.startswith((".", "__MACOSX")))
         place = Path(parent)
+        others.update(
+            Path(name).suffix.lower() or name
+            for name in names
+            if name[0] != "." and not name.lower().endswith(_SUFFIXES)
+        )
         if images := [place / name for name in sorted(names) if name[0] != "." and name.lower().endswith(_SUFFIXES)]:
             files.setdefault("".join(place.relative_to(folder).parts[:1]), []).extend(images)
     if not files:
@@ -96,10 +104,12 @@ def _files_by_class(folder: Path) -> tuple[dict[str, list[Path]], str]:
             f"{folder} holds no images, but {found}. It needs files that end in {' '.join(_SUFFIXES)}. "
             "For a torchvision dataset, add --dataset."
         )
+    kinds = ", ".join(kind for kind, _ in others.most_common(3))
+    remark = f" (skipping {others.total():,} files that are not named like images: {kinds})" if others else ""
     if len(files.keys() - {""}) < 2:
-        return {"": [path for paths in files.values() for path in paths]}, ""
+        return {"": [path for paths in files.values() for path in paths]}, remark
     loose = files.pop("", [])
-    return files, f" (without {len(loose):,} outside the class folders)" if loose else ""
+    return files, (f" (without {len(loose):,} outside the class folders)" if loose else "") + remark
 
 
 def _labelled(files: dict[str, list[Path]], classes: Sequence[str]) -> Images:

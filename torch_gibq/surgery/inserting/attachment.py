@@ -1,7 +1,9 @@
 """Hangs a bottleneck into a model by hooks, so that the model's own classes and keys stay as they are."""
 
 import contextlib
+import functools
 import threading
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -68,6 +70,8 @@ class InsertedBottleneck(Bottleneck):
         if self.site.mask is not None:
             model.register_forward_pre_hook(self._before_model, with_kwargs=True)
             model.register_forward_hook(self._after_model, always_call=True)
+        if hasattr(model, "save_pretrained"):
+            vars(model)["save_pretrained"] = functools.partial(_save_pretrained, model)
         self._nested_encoders = _nested_encoders(model)
         _set_nesting(model, self._nested_encoders, False)
 
@@ -78,6 +82,8 @@ class InsertedBottleneck(Bottleneck):
                     del hooks[key]
                     module._forward_pre_hooks_with_kwargs.pop(key, None)
                     module._forward_hooks_always_called.pop(key, None)
+        if getattr(vars(model).get("save_pretrained"), "func", None) is _save_pretrained:
+            del vars(model)["save_pretrained"]
         _set_nesting(model, self._nested_encoders, True)
 
     def _before_model(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
@@ -90,7 +96,12 @@ class InsertedBottleneck(Bottleneck):
         # Activation checkpointing replays the layer during the backward pass, when the model's call is over.
         is_replay = not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1
         arguments = self._last_trained_arguments if is_replay else self._call.arguments
-        return with_features(output, lambda features: self([features], self.positions(features, arguments))[0])
+        return with_features(output, lambda features: self._sent(features, arguments))
+
+    def _sent(self, features: Tensor, arguments: Mapping[str, Any]) -> Tensor:
+        if features.dim() == self.transforms[0].dimensions - 1:  # Layers of torch take one sample without a batch.
+            return self._sent(features[None], arguments)[0]
+        return self([features], self.positions(features, arguments))[0]
 
     def _after_model(self, model: nn.Module, args: tuple[Any, ...], output: Any) -> None:
         if torch.is_grad_enabled():
@@ -162,6 +173,15 @@ def without_nested_tensors(model: nn.Module) -> Iterator[None]:
         yield
     finally:
         _set_nesting(model, encoders, True)
+
+
+def _save_pretrained(model: Any, *args: Any, **kwargs: Any) -> Any:
+    warnings.warn(
+        "from_pretrained builds this model without its bottleneck. To get that back, call "
+        "gibq.load(model, folder) on its result.",
+        stacklevel=2,
+    )
+    return type(model).save_pretrained(model, *args, **kwargs)
 
 
 def _nested_encoders(model: nn.Module) -> list[str]:

@@ -13,6 +13,7 @@ from torch_gibq._ranks import from_all_ranks
 from torch_gibq._tensors import cpu_by_default, fitting_mode
 from torch_gibq.fitting.decomposition import decompose
 from torch_gibq.fitting.tally import Tally, joint_samples
+from torch_gibq.fitting.warnings import warn_of_small_calibration
 from torch_gibq.functional.layout import Layout
 from torch_gibq.functional.request import positions_of
 from torch_gibq.surgery.tracing.dataflow import with_features
@@ -45,6 +46,8 @@ class Calibration(NamedTuple):
         """Return the decompositions. A fixed rate cannot favour a first token, so that gets none of its own."""
         if is_fixed_rate not in self.known_parts:
             most, *first = joint_samples(self.tallies, not is_fixed_rate)
+            vectors, is_sequence = most.samples * float(most.occurrences.sum()), len(most.rows) > most.samples
+            warn_of_small_calibration(most.samples, vectors, most.rows.shape[1], is_sequence)
             main = decompose(most)
             self.known_parts[is_fixed_rate] = [(0, main), *((0, decompose(sample, main)) for sample in first)]
         return self.known_parts[is_fixed_rate]
@@ -60,9 +63,9 @@ def confirm_mask(model: nn.Module, site: Site, dim: int, example: Call, task: Ta
             call = example.to(device_of(model)).copy()
             mask = candidate.mask_of(call)
             _, gradients = _probe(model, site.after, call, mask, task, torch.Generator().manual_seed(0))
-            power = next(gradients).double().square().sum(dim)
+            power = next(gradients).cpu().double().square().sum(dim)
         assert mask is not None
-        hides_what_matters = power[~mask].sum() > _MOST_HIDDEN_SHARE * power.sum()
+        hides_what_matters = power[~mask.cpu()].sum() > _MOST_HIDDEN_SHARE * power.sum()
         hides_a_sample = not mask.flatten(1).any(1).all()
         if not hides_what_matters and (real_flag == site.real_flag or not hides_a_sample):
             return candidate

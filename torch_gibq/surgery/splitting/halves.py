@@ -1,26 +1,25 @@
 """The two modules that ``split`` returns."""
 
+import contextlib
 import contextvars
 import copy
-import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torch_gibq.coding.frame import as_packets
 from torch_gibq.errors import PacketError
 from torch_gibq.surgery.inserting.attachment import InsertedBottleneck
-from torch_gibq.surgery.tracing.dataflow import features_of, with_features
+from torch_gibq.surgery.tracing.dataflow import features_of, trace, with_features
 from torch_gibq.surgery.tracing.signature import DTYPES, is_within_growth
 from torch_gibq.training.batches import as_call
 from torch_gibq.training.models import StopForward
-from torch_gibq.training.outputs import attributes_of, tensors_within
 
 from .hollow import ShapesOnly, blank_like, hollow_copy
+from .joining import join
 
 # What the receiver's hook does with the features of the pass under way; a context variable, so threads do not mix.
 _DELIVER: contextvars.ContextVar[Callable[[Tensor], Tensor]] = contextvars.ContextVar("deliver")
@@ -64,6 +63,8 @@ class Sender(_Half):
         if not args or isinstance(args[0], Mapping):
             args, kwargs, _ = as_call({**(args[0] if args else {}), **kwargs})
         named = self._checked(site.signature.named(args, kwargs))
+        if not len(next(iter(named.values()))):
+            return []
         try:
             site.signature.call(named).run(self.model)
         except StopForward as stop:
@@ -76,6 +77,10 @@ class Sender(_Half):
         """The tensors of a call, if the receiver will be able to repeat it."""
         site = self.bottleneck.site
         signature, named = site.signature, dict[str, Tensor]()
+        if isinstance(first := given.get(signature.inputs[0].name), Tensor) and first.dim() == len(
+            signature.inputs[0].shape
+        ):
+            given = {name: value[None] if isinstance(value, Tensor) else value for name, value in given.items()}
         for known in signature.inputs:
             tensor = given.pop(known.name, None)
             if tensor is None and known.name == site.mask and known.sized_like:
@@ -100,11 +105,24 @@ class Sender(_Half):
                 raise ValueError(f"Sender: the mask '{known.name}' may hold only zeros and ones.")
             named[known.name] = tensor
         for name, value in given.items():
-            if isinstance(value, Tensor) or value != signature.constants.get(name):
+            if not self._ignores(name, value, named) and (
+                isinstance(value, Tensor) or value != signature.constants.get(name)
+            ):
                 raise ValueError(
                     f"Sender: calibration did not pass this '{name}', so the receiver cannot. Leave it out."
                 )
         return named
+
+    def _ignores(self, name: str, value: Any, named: dict[str, Tensor]) -> bool:
+        """Whether the model never reads this further tensor, as happens to some outputs of a tokenizer."""
+        ignored = vars(self).setdefault("_ignored", set())
+        if isinstance(value, Tensor) and name not in ignored:
+            inputs = {key: tensor[:1] for key, tensor in {**named, name: value}.items()}
+            with _handling_the_cut(lambda features: features):
+                flow = trace(self.model, inputs, lambda: self.bottleneck.site.signature.call(inputs).run(self.model))
+            if len(flow.descendants([flow.inputs[name]])) == 1:
+                ignored.add(name)
+        return isinstance(value, Tensor) and name in ignored
 
 
 class Receiver(_Half):
@@ -131,8 +149,9 @@ class Receiver(_Half):
     @torch.no_grad()
     def forward(self, packets: Sequence[bytes]) -> Any:
         packets, site = as_packets(packets), self.bottleneck.site
-        if not packets:
-            raise ValueError("Receiver: expected at least one packet, but the list is empty.")
+        if not packets:  # The output for one blank sample shows what an empty batch looks like.
+            blank = {known.name: torch.ones(known.shape) for known in site.signature.inputs if known.role != "data"}
+            return join([self._run([known.shape for known in site.signature.inputs], [blank], [None])], [1], [])
         bodies = site.frame.read(packets, lambda: self._checksum_keys(len(packets)))
         groups = defaultdict(list)
         for index, body in enumerate(bodies):
@@ -143,12 +162,12 @@ class Receiver(_Half):
             shapes, contents = header or site.signature.usual_header()
             groups[tuple(shapes.values())].append((index, contents, payload))
         outputs = [self._run(shapes, *list(zip(*group, strict=True))[1:]) for shapes, group in groups.items()]
-        return (
-            outputs[0] if len(outputs) == 1 else _merge(outputs, [row[0] for group in groups.values() for row in group])
-        )
+        origins = [row[0] for group in groups.values() for row in group]
+        order = sorted(range(len(origins)), key=origins.__getitem__)
+        return outputs[0] if len(outputs) == 1 else join(outputs, list(map(len, groups.values())), order)
 
     def _run(
-        self, shapes: Sequence[Sequence[int]], contents: Sequence[dict[str, Tensor]], payloads: Sequence[bytes]
+        self, shapes: Sequence[Sequence[int]], contents: Sequence[dict[str, Tensor]], payloads: Sequence[Any]
     ) -> Any:
         """Call the model with zeros for the inputs that stayed with the sender, and swap in the features."""
         bottleneck, site = self.bottleneck, self.bottleneck.site
@@ -161,6 +180,8 @@ class Receiver(_Half):
                 named[known.name] = torch.stack([content[known.name] for content in contents]).to(**kind)
 
         def deliver(blank: Tensor) -> Tensor:
+            if payloads == [None]:
+                return blank
             return bottleneck.decompress(payloads, bottleneck.positions(blank, named))[0].to(blank.dtype)
 
         token = _DELIVER.set(deliver)
@@ -179,30 +200,19 @@ class Receiver(_Half):
             _DELIVER.reset(token)
 
 
+@contextlib.contextmanager
+def _handling_the_cut(handle: Callable[[Tensor], Tensor]) -> Iterator[None]:
+    token = _DELIVER.set(handle)
+    try:
+        yield
+    finally:
+        _DELIVER.reset(token)
+
+
 def _stop_at_cut(layer: nn.Module, args: Any, output: Any) -> None:
-    raise StopForward(layer, features_of(output))
+    if _DELIVER.get(None) is None:
+        raise StopForward(layer, features_of(output))
 
 
 def _deliver_at_cut(layer: nn.Module, args: Any, output: Any) -> Any:
     return with_features(output, _DELIVER.get())
-
-
-def _merge(outputs: list[Any], origins: list[int]) -> Any:
-    """Join the outputs of packets of different sizes, back in the order of the packets."""
-    flat = [tree_flatten(output) for output in outputs]
-    order, merged = torch.tensor(origins).argsort(), list[Any]()
-    for parts in zip(*(leaves for leaves, _ in flat), strict=True):
-        if dataclasses.is_dataclass(parts[0]):
-            merged.append(copy.copy(parts[0]))
-            for name, value in _merge(list(map(attributes_of, parts)), origins).items():
-                object.__setattr__(merged[-1], name, value)  # It may be frozen.
-        elif next(tensors_within(parts[0]), None) is None:
-            merged.append(parts[0])
-        elif not isinstance(parts[0], Tensor):
-            raise ValueError(f"Receiver: cannot join outputs of type {type(parts[0])}. Decode each size separately.")
-        elif len({part.shape[1:] for part in parts}) == 1 and sum(map(len, parts)) == len(order):
-            merged.append(torch.cat(parts)[order])
-        else:
-            shapes = [tuple(part.shape) for part in parts]
-            raise ValueError(f"Receiver: these packets give outputs of shapes {shapes}. Decode each size separately.")
-    return tree_unflatten(merged, flat[0][1])

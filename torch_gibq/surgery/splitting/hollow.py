@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
+from torch_gibq._precision import autocast_dtype
 from torch_gibq.training.models import copy_model
 
 _REMEMBERED_SHAPES = 256
@@ -56,7 +57,7 @@ class ShapesOnly:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         given = tree_leaves((args, kwargs))
         inputs = tuple(map(_outline, given))
-        key = (inputs, *(_autocast_dtype(x.device.type) for x in inputs if isinstance(x, _Shape)))
+        key = (inputs, *(autocast_dtype(x.device.type) for x in inputs if isinstance(x, _Shape)))
         known = self.results.get(key)
         if known is not None:
             # Filling a large map takes time, so a stand-in that came in is handed on where it fits.
@@ -80,10 +81,6 @@ def _stand_in(shape: _Shape) -> Tensor:
     zeros = torch.zeros(shape.size, dtype=shape.dtype, device=shape.device)
     setattr(zeros, _STAND_IN, True)
     return zeros
-
-
-def _autocast_dtype(device: str) -> torch.dtype | None:
-    return torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
 
 
 def _outline(leaf: Any) -> Any:

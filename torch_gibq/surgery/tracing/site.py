@@ -83,7 +83,23 @@ def survey(model: nn.Module, after: str, example: Call, dim: int | None) -> tupl
     positional = positional_names(model)
     whole = name_arguments(positional, example.args, example.kwargs)
     call = next(example.pieces(_TRACED_SAMPLES)).to(device_of(model)).copy()
-    flow = trace(model, name_arguments(positional, call.args, call.kwargs), lambda: call.run(model))
+    try:
+        flow = trace(model, name_arguments(positional, call.args, call.kwargs), lambda: call.run(model))
+    except RuntimeError as error:
+        shapes = ", ".join(str(tuple(tensor.shape)) for tensor in call.tensors())
+        error.args = (
+            f"{error}\nThe model was given the first samples of data, of shape {shapes}. Dimension 0 of data must be the batch.",
+        )
+        raise
+    # A tokenizer may give more than the model reads.
+    whole = {
+        name: value
+        for name, value in whole.items()
+        if name not in example.kwargs
+        or name not in flow.inputs
+        or "mask" in name
+        or len(flow.descendants([flow.inputs[name]])) > 1
+    }
     cut = find_cut(flow, after, len(call.tensors()[0]))
     assert cut.features is not None
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from compressai.entropy_models import EntropyBottleneck, EntropyModel
+from compressai.latent_codecs import ChannelGroupsLatentCodec, LatentCodec
 from torch import Tensor, nn
 
 from torch_gibq.coding.range_coder import ENDING_BITS
@@ -14,13 +16,7 @@ from torch_gibq.training.models import evaluating
 
 from .tracking import DriftTracker
 
-try:
-    from compressai.entropy_models import EntropyBottleneck, EntropyModel
-    from compressai.latent_codecs import LatentCodec
-except ImportError as error:
-    raise ImportError("This adapter needs CompressAI. Run: pip install 'torch_gibq[compressai]'") from error
-
-__all__ = ["QuantizerBottleneck", "QuantizerLatentCodec"]
+_LATER_GROUP = "follows_other_groups"
 
 
 class QuantizerBottleneck(EntropyBottleneck):
@@ -118,19 +114,28 @@ class QuantizerLatentCodec(LatentCodec):
 
     Under ``HyperpriorLatentCodec`` or ``ChannelGroupsLatentCodec`` it codes what is left of ``y`` after the
     context's prediction. A context with as many channels as ``y`` is that prediction. One with twice as many is
-    CompressAI's ``(scales, means)``, of which only the means are used.
+    CompressAI's ``(scales, means)``, of which only the means are used. A later channel group gets a prediction
+    from the earlier groups beside the hyperprior's, and adds the two.
 
     Args:
         quantizer: Built with ``dim=1``.
+        entropy_parameters: A network that turns any other context into one of those.
     """
 
-    def __init__(self, quantizer: Quantizer) -> None:
+    def __init__(self, quantizer: Quantizer, entropy_parameters: nn.Module | None = None) -> None:
         super().__init__()
-        self.entropy_bottleneck = QuantizerBottleneck(quantizer)
+        self.entropy_bottleneck, self.entropy_parameters = QuantizerBottleneck(quantizer), entropy_parameters
+
+    def find_place_in(self, model: nn.Module) -> None:
+        """Note whether earlier channel groups are part of the context. ``calibrate`` calls this."""
+        groups = (each.latent_codec for each in model.modules() if isinstance(each, ChannelGroupsLatentCodec))
+        is_later = any(codec is self for group in groups for name, codec in group.items() if name != "y0")
+        if is_later and getattr(self, "entropy_parameters", None) is None:
+            self._mark_as_later_group(True)
 
     def forward(self, y: Tensor, context: Tensor | None = None) -> dict[str, Any]:
         """Return ``y_hat``, and ``likelihoods`` under the key ``y``."""
-        means = _means(context, y)
+        means = self._means(context, y)
         residual, likelihoods = self.entropy_bottleneck(y - means)
         return {"likelihoods": {"y": likelihoods}, "y_hat": residual + means}
 
@@ -138,7 +143,7 @@ class QuantizerLatentCodec(LatentCodec):
     def compress(self, y: Tensor, context: Tensor | None = None) -> dict[str, Any]:
         """Return one stream of ``strings``, the ``shape`` of one sample, and ``y_hat``."""
         # With its channels, which ``ChannelGroupsLatentCodec`` reads from it.
-        strings, shape = [self.entropy_bottleneck.compress(y - _means(context, y))], y.shape[1:]
+        strings, shape = [self.entropy_bottleneck.compress(y - self._means(context, y))], y.shape[1:]
         return {"strings": strings, "shape": shape, **self.decompress(strings, shape, context)}
 
     @torch.no_grad()
@@ -156,16 +161,28 @@ class QuantizerLatentCodec(LatentCodec):
         if tuple(shape[:1]) != (channels := self.entropy_bottleneck.channels,):
             raise ValueError(f"shape must begin with the {channels} channels, as compress gives it, but is {shape}.")
         residual = self.entropy_bottleneck.decompress(strings[0], shape[1:])
-        return {"y_hat": residual + _means(context, residual)}
+        return {"y_hat": residual + self._means(context, residual)}
 
+    def _means(self, context: Tensor | None, y: Tensor) -> Tensor | float:
+        if context is None:
+            return 0.0
+        if (network := getattr(self, "entropy_parameters", None)) is not None:
+            context = network(context)
+        channels = y.shape[1]
+        if context.shape not in (y.shape, (len(y), 2 * channels, *y.shape[2:])):
+            raise ValueError(
+                f"the context must have the latent's shape, {tuple(y.shape)}, or twice its channels, but has "
+                f"{tuple(context.shape)}. Change the last layer of h_s, or pass entropy_parameters."
+            )
+        return context.unflatten(1, (-1, channels)).sum(1) if _LATER_GROUP in self._buffers else context[:, -channels:]
 
-def _means(context: Tensor | None, y: Tensor) -> Tensor | float:
-    if context is None:
-        return 0.0
-    channels = y.shape[1]
-    if context.shape not in (y.shape, (len(y), 2 * channels, *y.shape[2:])):
-        raise ValueError(
-            f"the context must have the latent's shape, {tuple(y.shape)}, or twice its channels, but has "
-            f"{tuple(context.shape)}. Change the last layer of h_s."
-        )
-    return context[:, -channels:]
+    def _mark_as_later_group(self, is_later: bool) -> None:
+        """The mark is a key of the checkpoint, so one without it decodes as it always did."""
+        self._buffers.pop(_LATER_GROUP, None)
+        if is_later:
+            self.register_buffer(_LATER_GROUP, self.entropy_bottleneck.quantiles.detach().new_ones(()))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if any(key.startswith(prefix) for key in state_dict):
+            self._mark_as_later_group(prefix + _LATER_GROUP in state_dict)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)

@@ -1,0 +1,1 @@
+"""Neural image codecs: training, measuring, and files."""

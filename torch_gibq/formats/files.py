@@ -1,0 +1,58 @@
+"""Reads the tensors of a saved model, and says what a file is if it is something else."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import safetensors
+import torch
+from torch import Tensor
+
+from .header import FORMAT_VERSION
+
+FORMAT_KEY = "torch_gibq_format"
+_TORCH_OPENINGS = (b"PK\x03\x04", b"\x80\x02\x8a\x0a")
+
+
+def read_tensors(path: Path, marker: str) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """Return a file's tensors and metadata. Of a folder, return the tensors whose names hold ``marker``."""
+    if path.is_dir():
+        parts = [_read_safetensors(file, marker)[0] for file in sorted(path.glob("*.safetensors"))]
+        if not any(parts):
+            raise ValueError(f"no safetensors file in the folder {path} holds a bottleneck.")
+        return {name: tensor for part in parts for name, tensor in part.items()}, {}
+    if not path.is_file():
+        raise FileNotFoundError(f"cannot load {path}: there is no such file.")
+    with path.open("rb") as file:
+        if file.read(4) in _TORCH_OPENINGS:
+            return read_state_dict(path), {}
+    tensors, metadata = _read_safetensors(path, "")
+    version = metadata.get(FORMAT_KEY)
+    if version is None and not any(marker in name for name in tensors):
+        raise ValueError(f"{path} was not written by gibq.save. Use load_state_dict for plain weights.")
+    if version not in (None, *map(str, range(1, FORMAT_VERSION + 1))):
+        raise ValueError(f"{path} has format {version!r}, not {FORMAT_VERSION}. Upgrade torch_gibq.")
+    return tensors, metadata
+
+
+def read_state_dict(path: Path) -> dict[str, Tensor]:
+    """Read the tensors that ``torch.save`` wrote, alone or under ``state_dict``, without running any code."""
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # The unpickler raises nearly any type.
+        raise ValueError(
+            f"{path} was written by torch.save, and is damaged or holds more than tensors, such as a whole model. "
+            "Reading that could run code. If you trust it, open it with torch.load(path, weights_only=False)."
+        ) from error
+    state = state.get("state_dict", state) if isinstance(state, Mapping) else state
+    if not isinstance(state, Mapping) or not all(isinstance(value, Tensor) for value in state.values()):
+        raise ValueError(f"{path} was written by torch.save, but holds something other than a state_dict.")
+    return {str(name): tensor for name, tensor in state.items()}
+
+
+def _read_safetensors(path: Path, marker: str) -> tuple[dict[str, Tensor], dict[str, str]]:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            names = file.keys()
+            return {name: file.get_tensor(name) for name in names if marker in name}, file.metadata() or {}
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is cut short, damaged or not a safetensors file: {error}.") from error
