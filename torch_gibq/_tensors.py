@@ -16,6 +16,11 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def is_exporting() -> bool:
+    """Whether the graph that is being traced must stand alone. An old torch cannot tell that from compiling."""
+    return torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)()
+
+
 def holds_values(tensor: Tensor) -> bool:
     """Whether ``tensor`` has real memory, on any device, that may be read behind the back of all tracers."""
     return (
@@ -51,8 +56,10 @@ def moved(value: T, device: torch.device | str) -> T:
     result: Any = value
     if isinstance(value, Tensor):
         result = value.to(device)
-    elif type(value) is tuple:
+    elif type(value) is tuple and any(isinstance(part, Tensor) for part in value):
         result = tuple(moved(part, device) for part in result)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        result = dataclasses.replace(value, **{name: moved(part, device) for name, part in vars(value).items()})
+        parts = {each.name: moved(getattr(value, each.name), device) for each in dataclasses.fields(value)}
+        if any(part is not getattr(value, name) for name, part in parts.items()):
+            result = dataclasses.replace(value, **parts)
     return result

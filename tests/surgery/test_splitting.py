@@ -146,7 +146,7 @@ def test_calls_that_the_receiver_could_not_repeat_are_refused():
     with pytest.raises(ValueError, match="over 4 times"):
         sender(images(1, 40, 40))
     with pytest.raises(ValueError, match="expected a batch"):
-        sender(images(1)[0])
+        sender(images(1)[0, 0])
     with pytest.raises(gibq.PacketError, match="claims the size"):
         receiver([HEADER_MARK + b"\x03\xff\xff\x03\xff\xff\x03"])
     with pytest.raises(ValueError, match="Wrap a single packet"):

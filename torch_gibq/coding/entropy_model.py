@@ -4,26 +4,20 @@ The usual index comes from the value's deviation over its step, so a bank serves
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from .scales import CENTROID_REACH, NUM_CENTROIDS, SCALE_EDGES
 from .tokens import (
-    ESCAPED_TOKEN_BITS,
     MANTISSA_BITS,
     NUM_TOKENS,
     PRECISION_BITS,
     TOKENS_PER_OCTAVE,
     cumulative_frequencies,
+    token_lengths,
 )
 
-SCALES = (*(2.0 ** (sixth / 6) for sixth in range(-30, 30)), *(2.0 ** (half / 2) for half in range(10, 30)))
-"""The deviation, in steps, that each table of a bank stands for. Rates are high beyond 32, so fewer do there."""
-SCALE_EDGES = tuple((low * high) ** 0.5 for low, high in pairwise(SCALES))
-CENTROID_REACH = 16
-"""Points this far from zero, or farther, stay where they are, because their cells are nearly uniform."""
-NUM_CENTROIDS = 2 * CENTROID_REACH + 1
 STORED_WIDTH = NUM_TOKENS + 1
 
 
@@ -53,10 +47,8 @@ class EntropyModel:
         expected = probabilities[..., :-1].flatten(0, 1).gt(0).any(0).nonzero()
         tokens = int(expected[-1]) + 1 if len(expected) else 1
         kept = torch.cat([probabilities[..., :tokens], probabilities[..., -1:]], -1)
-        cdf = torch.from_numpy(cumulative_frequencies(kept.double().numpy()))
-        token_bits = PRECISION_BITS - cdf.diff().float().log2()
-        token_bits[..., -1] += ESCAPED_TOKEN_BITS
-        return cls(cdf, token_bits, centroids.float())
+        cdf = cumulative_frequencies(kept.double().numpy())
+        return cls(torch.from_numpy(cdf), torch.from_numpy(token_lengths(cdf)), centroids.float())
 
     @property
     def contexts(self) -> int:

@@ -1,5 +1,7 @@
 """The one owner of a packet's layout and length: ``header``, ``payload`` and ``checksum``, in that order.
 
+A capped packet has its checksum first instead, and zeros at its end count for nothing, so a link may pad it.
+
 The checksum starts from a key that stands for all that both ends must agree on, so a packet from another layer,
 or one decoded with another shape, mask or counter, fails like a damaged one.
 """
@@ -29,10 +31,12 @@ class Frame:
         checksum: Whether a packet carries a CRC-32.
         header: ``"marked"`` serves where most packets need no header. One of only zeros is then left out, and
             any other follows ``HEADER_MARK``. A payload that happens to start like the mark keeps its header.
+        cap: The most bytes of a whole packet, if there is a limit.
     """
 
     checksum: bool = False
     header: Literal["never", "marked", "always"] = "never"
+    cap: int | None = None
 
     @property
     def checksum_bits(self) -> int:
@@ -50,22 +54,44 @@ class Frame:
             raise ValueError(f"{parts} {overhead:.0f} bits a sample, but bits is {bits}.")
         return bits - overhead
 
+    def room(self, max_bytes: Any, samples: int, headers: Sequence[bytes] = ()) -> np.ndarray:
+        """Return the most bytes of each payload, (1 or samples,), for packets of at most ``max_bytes``."""
+        if self.cap is None:
+            raise ValueError("max_bytes needs a variable-rate quantizer with cap=True.")
+        limits = read_max_bytes(self.cap if max_bytes is None else max_bytes, samples)
+        if limits.size and limits.max() > self.cap:
+            raise ValueError(f"max_bytes is {limits.max()}, but the cap is {self.cap} bytes. Fit with more bits.")
+        needed = np.array([self.overhead(header) for header in headers] if len(headers) else [self.overhead()])
+        if samples and (room := limits - needed).min() < 0:
+            limit, least = (int(np.broadcast_to(part, room.shape)[room.argmin()]) for part in (limits, needed))
+            parts = "checksum" if self.header == "never" else "header and checksum" if self.checksum else "header"
+            raise ValueError(f"packet {room.argmin()} may have {limit} bytes, but needs {least} for its {parts} alone.")
+        return np.maximum(limits - needed, 0)
+
     def write(self, payloads: list[bytes], keys: Keys, headers: Sequence[bytes] = ()) -> list[bytes]:
         packets = payloads
         if self.header != "never":
             packets = [self._opening(*parts) + parts[1] for parts in zip(headers, payloads, strict=True)]
-        if self.checksum:
-            packets = [packet + _checksum(packet, key) for packet, key in zip(packets, keys(), strict=True)]
-        return packets
-
-    def read(self, packets: list[bytes], keys: Keys) -> list[bytes]:
-        """Return the packets without their checksums, or raise :class:`PacketError` if one is wrong."""
         if not self.checksum:
             return packets
-        bodies = [packet[:-CHECKSUM_BYTES] for packet in packets]
-        for index, (packet, body, key) in enumerate(zip(packets, bodies, keys(), strict=True)):
-            if packet[-CHECKSUM_BYTES:] != _checksum(body, key):
+        keyed = zip(packets, keys(), strict=True)
+        if self.cap is None:
+            return [packet + _checksum(packet, key) for packet, key in keyed]
+        return [_checksum(packet.rstrip(b"\0"), key) + packet for packet, key in keyed]
+
+    def read(self, packets: list[bytes | None], keys: Keys) -> list[bytes | None]:
+        """Return the packets without their checksums, or raise :class:`PacketError`. Lost ones stay ``None``."""
+        if not self.checksum:
+            return packets
+        bodies = list(packets)
+        for index, (packet, key) in enumerate(zip(packets, keys(), strict=True)):
+            if packet is None:
+                continue
+            cut = -CHECKSUM_BYTES if self.cap is None else CHECKSUM_BYTES
+            body, checksum = (packet[:cut], packet[cut:]) if self.cap is None else (packet[cut:], packet[:cut])
+            if checksum != _checksum(body if self.cap is None else body.rstrip(b"\0"), key):
                 raise PacketError(f"packet {index} ({len(packet)} bytes) fails its checksum")
+            bodies[index] = body
         return bodies
 
     def split(self, body: bytes, parse: Callable[[bytes], tuple[HeaderT, bytes]]) -> tuple[HeaderT | None, bytes]:
@@ -85,16 +111,28 @@ class Frame:
         return header if self.header == "always" else b""
 
 
-def as_packets(packets: Any) -> list[bytes]:
-    """Return ``packets`` as a list of ``bytes``, or raise a ``ValueError`` that says what they are instead."""
+def read_max_bytes(max_bytes: Any, samples: int) -> np.ndarray:
+    """Return one limit, or one for each sample, as int64."""
+    try:
+        limits = np.asarray(max_bytes.tolist() if hasattr(max_bytes, "tolist") else max_bytes).reshape(-1)
+        is_sound = limits.dtype.kind in "iuf" and bool(((limits >= 0) & (limits < 2**62) & (limits % 1 == 0)).all())
+    except ValueError:
+        is_sound = False
+    if not is_sound or len(limits) not in (1, samples):
+        raise ValueError(f"max_bytes must be one whole number from 0 up, or {samples}, but is {max_bytes!r:.60}.")
+    return limits.astype(np.int64)
+
+
+def as_packets(packets: Any) -> list[bytes | None]:
+    """Return a list of ``bytes``, with ``None`` for a lost packet, or raise a ``ValueError`` that says what it got."""
     is_list = isinstance(packets, Iterable) and not isinstance(packets, bytes | bytearray | memoryview | str)
-    items: list[Any] = list(packets) if is_list else [None]
-    kinds = set(map(type, items))
+    items: list[Any] = list(packets) if is_list else [0]
+    kinds = set(map(type, items)) - {type(None)}
     if not all(issubclass(kind, bytes | bytearray | memoryview) for kind in kinds):
         raise ValueError(
             f"expected a list of bytes, one to a sample, but got {packets!r:.60}. Wrap a single packet in a list."
         )
-    return items if kinds <= {bytes} else [bytes(item) for item in items]
+    return items if kinds <= {bytes} else [None if item is None else bytes(item) for item in items]
 
 
 def fingerprint(arrays: Iterable[np.ndarray]) -> int:

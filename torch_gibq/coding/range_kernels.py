@@ -10,6 +10,8 @@ WINDOW_BYTES = 7  # With a carry bit, the most that fits a signed 64-bit integer
 WINDOW = 1 << 8 * WINDOW_BYTES
 TOP_BYTE_SHIFT = 8 * (WINDOW_BYTES - 1)
 MIN_SPAN = 1 << TOP_BYTE_SHIFT
+EXACT_SPAN = 0xFE * MIN_SPAN
+"""A payload of an exact length starts from this span, so that it never looks like the mark of a header."""
 
 
 @kernel(inline="always")
@@ -52,6 +54,34 @@ def _finish(output: np.ndarray, begin: int, end: int, low: int, span: int) -> in
     return end
 
 
+@kernel(inline="always")
+def _finish_exactly(output: np.ndarray, begin: int, end: int, low: int, span: int, length: int) -> int:
+    """End on a string of that length whose last byte is not zero, or return -1 if the interval holds none."""
+    missing = begin + length - end
+    if missing <= 0:
+        return begin + length if _finish(output, begin, end, low, span) == begin + length else -1
+    unit = 1 << 8 * max(WINDOW_BYTES - missing, 0)
+    word = (low + unit - 1) // unit
+    word += missing <= WINDOW_BYTES and word & 255 == 0
+    if word * unit >= low + span:
+        return -1
+    if word * unit >= WINDOW:
+        _carry(output, end)
+    for place in range(missing):
+        output[end + place] = (word * unit >> TOP_BYTE_SHIFT - 8 * place) & 255 if place < WINDOW_BYTES else 0
+    output[begin + length - 1] |= missing > WINDOW_BYTES
+    return begin + length
+
+
+@kernel(inline="always")
+def token_of(symbol: int) -> tuple[int, int]:
+    """Return a symbol's token, and how many raw bits follow it."""
+    magnitude, raw_bits = abs(symbol), 0
+    while magnitude >> raw_bits >= 2 * TOKENS_PER_OCTAVE:
+        raw_bits += 1
+    return 2 * ((magnitude >> raw_bits) + TOKENS_PER_OCTAVE * raw_bits) - (symbol < 0), raw_bits
+
+
 @kernel()
 def encode(
     symbols: np.ndarray,
@@ -60,29 +90,33 @@ def encode(
     next_state: np.ndarray,
     state_context: np.ndarray,
     stretch: int,
+    opening: int,
+    lengths: np.ndarray,
     output: np.ndarray,
     ends: np.ndarray,
 ) -> None:
-    """Write one packet per sample into ``output``, back to back, and where each ends into ``ends``."""
+    """Write one packet per sample into ``output``, back to back, and where each ends into ``ends``.
+
+    If ``lengths`` is not empty, each packet has exactly its length. The first that cannot gets the end -1.
+    """
     escape = cdf.shape[1] - 2
     end = 0
     for sample in range(symbols.shape[0]):
         own = sample if rows.shape[0] > 1 else 0
-        begin, low, span = end, 0, WINDOW
-        for first in range(0, symbols.shape[1], stretch):
+        begin, low, span = end, 0, EXACT_SPAN if len(lengths) else WINDOW
+        if len(lengths) and lengths[sample] == 0:
+            ends[sample] = end
+            continue
+        for first in range(-(-opening % stretch), symbols.shape[1], stretch):
             state = np.uint32(0)  # Unsigned indices need no check for wrapping around.
-            for place in range(np.uint64(first), np.uint64(min(first + stretch, symbols.shape[1]))):
+            for place in range(np.uint64(max(first, 0)), np.uint64(min(first + stretch, symbols.shape[1]))):
                 if rows[own, place] < 0:
                     continue
                 row = np.uint32(rows[own, place] + state_context[state])
                 symbol = np.int64(symbols[sample, place])
                 state = next_state[state, symbol & 1]
 
-                magnitude, raw_bits = abs(symbol), 0
-                while magnitude >> raw_bits >= 2 * TOKENS_PER_OCTAVE:
-                    raw_bits += 1
-                token = 2 * ((magnitude >> raw_bits) + TOKENS_PER_OCTAVE * raw_bits) - (symbol < 0)
-
+                token, raw_bits = token_of(symbol)
                 entry = token if token < escape else escape
                 start = cdf[row, entry]
                 frequency = cdf[row, entry + 1] - start
@@ -90,9 +124,14 @@ def encode(
                 if entry == escape:
                     end, low, span = _put(output, end, low, span, token, 1, ESCAPED_TOKEN_BITS)
                 if raw_bits:
-                    end, low, span = _put(output, end, low, span, magnitude & ((1 << raw_bits) - 1), 1, raw_bits)
-        end = _finish(output, begin, end, low, span)
+                    end, low, span = _put(output, end, low, span, abs(symbol) & ((1 << raw_bits) - 1), 1, raw_bits)
+        if len(lengths):
+            end = _finish_exactly(output, begin, end, low, span, lengths[sample])
+        else:
+            end = _finish(output, begin, end, low, span)
         ends[sample] = end
+        if end < 0:
+            return
 
 
 @kernel(inline="always")
@@ -121,6 +160,8 @@ def decode(
     next_state: np.ndarray,
     state_context: np.ndarray,
     stretch: int,
+    opening: int,
+    is_exact: bool,
     symbols: np.ndarray,
     states: np.ndarray,
     intact: np.ndarray,
@@ -130,13 +171,13 @@ def decode(
     for sample in range(symbols.shape[0]):
         own = sample if rows.shape[0] > 1 else 0
         begin, end = edges[sample], edges[sample + 1]
-        value, span, valid = 0, WINDOW, True
+        value, span, valid = 0, EXACT_SPAN if is_exact else WINDOW, True
         for cursor in range(begin, begin + WINDOW_BYTES):
             value = (value << 8) | (data[cursor] if cursor < end else 0)
         cursor = begin + WINDOW_BYTES
-        for first in range(0, symbols.shape[1], stretch):
+        for first in range(-(-opening % stretch), symbols.shape[1], stretch):
             state = np.uint32(0)  # Unsigned indices need no check for wrapping around.
-            for place in range(np.uint64(first), np.uint64(min(first + stretch, symbols.shape[1]))):
+            for place in range(np.uint64(max(first, 0)), np.uint64(min(first + stretch, symbols.shape[1]))):
                 if rows[own, place] < 0:
                     continue
                 row = np.uint32(rows[own, place] + state_context[state])
@@ -164,4 +205,4 @@ def decode(
                 states[sample, place] = state_context[state] > 0
                 state = next_state[state, magnitude & 1]
         has_spare_bytes = end > cursor - WINDOW_BYTES + 1 or (end > begin and data[end - 1] == 0)
-        intact[sample] = valid and not has_spare_bytes
+        intact[sample] = valid and (is_exact or not has_spare_bytes)

@@ -42,6 +42,13 @@ def cumulative_frequencies(probabilities: np.ndarray) -> np.ndarray:
     return tables
 
 
+def token_lengths(cdf: np.ndarray) -> np.ndarray:
+    """Return the bits that each token of some tables costs, as float32. The escape counts the token after it."""
+    lengths = PRECISION_BITS - np.log2(np.diff(cdf))
+    lengths[..., -1] += ESCAPED_TOKEN_BITS
+    return lengths.astype(np.float32)
+
+
 def are_valid_tables(cdf: np.ndarray) -> bool:
     """Whether the range coder can use ``cdf`` (..., width + 1) without stalling or leaving its arrays."""
     return 3 <= cdf.shape[-1] <= NUM_TOKENS + 2 and bool(

@@ -16,6 +16,7 @@ from torch_gibq.functional.grids import Grid
 from torch_gibq.functional.request import Request
 from torch_gibq.theory.moments import Moments
 
+from .caps import fit_capped
 from .steps import (
     MAX_RESOLUTION,
     ROWS_FOR_OWN_STATISTICS,
@@ -31,6 +32,8 @@ _TOLERANCE = 0.002
 _REPLAN_BEYOND = 0.03
 _JITTER_BEYOND = 0.01
 _JITTER_OCTAVES = 0.1
+_CAP_MARGIN = 1.2
+"""A capped code is planned for more bits than it has, so that an easy input finds features to spend them on."""
 _MAX_TRIALS = 14
 _LEAST_DRIFTED_RESOLUTION = 2.0**-6
 _WORKING_ELEMENTS = 1 << 22
@@ -49,6 +52,8 @@ class Goal:
     """The seed of the dither, if there is any."""
     own_tables: bool
     """Whether each feature gets a table of its own, in place of the bank's table for its scale."""
+    cap: bool = False
+    """Whether ``bits`` is the largest length instead."""
     is_nominal: bool = False
     beta: float | None = None
 
@@ -65,15 +70,20 @@ def fit_code(summary: Summary, goal: Goal) -> Fit:
     live = _varies(summary.moments)
     plan = _planner(summary, goal, live) if goal.bits > 0 and live.any() else None
 
-    def planned_for(bits: float) -> Fit:
+    def placed_for(bits: float) -> FeatureCode:
         resolution = torch.zeros_like(deviation)
         if plan is not None:
             resolution[live] = plan(bits / summary.positions)
         if summary.has_one_unit and goal.seed is None and resolution.any():
             resolution = _with_standby(resolution, deviation * live)
         sent = goal.grid.order(resolution)
-        return _with_tables(_placed(goal, mean, sent, deviation[sent], resolution[sent]), summary, goal, is_new=True)
+        return _placed(goal, mean, sent, deviation[sent], resolution[sent])
 
+    def planned_for(bits: float) -> Fit:
+        return _with_tables(placed_for(bits), summary, goal, is_new=True)
+
+    if goal.cap:
+        return planned_for(_CAP_MARGIN * goal.bits)
     if goal.is_nominal:
         return planned_for(goal.bits)
     planned = max(goal.bits - ENDING_BITS, goal.bits / 4)
@@ -99,7 +109,7 @@ def follow_drift(code: FeatureCode, summary: Summary, goal: Goal) -> Fit:
         spare_bits = goal.bits / summary.positions - (resolution * 12**0.5).log2().sum()
         resolution = resolution * (spare_bits / len(resolution)).exp2()
     fit = _with_tables(_placed(goal, mean, sent, deviation, resolution), summary, goal, is_new=True)
-    return fit if goal.is_nominal else _on_budget(fit, summary, goal)
+    return fit if goal.is_nominal or goal.cap else _on_budget(fit, summary, goal)
 
 
 def why_off_budget(fit: Fit, summary: Summary, goal: Goal) -> str:
@@ -139,10 +149,10 @@ def _planner(summary: Summary, goal: Goal, live: Tensor) -> Callable[[float], Te
     shares = None if summary.shares is None else summary.shares[live]
     if goal.is_nominal:
         return lambda bits: nominal_resolutions(bits, goal.rule, variance, relevance, goal.beta)
-    if goal.grid.ideal_error is None:
+    if goal.grid.ideal_error is None and not goal.cap:
         curves = measure_curves((summary.rows[:, live] - mean.float()) / variance.sqrt().float(), goal.seed is not None)
-    else:
-        curves = shannon_curves(len(variance), goal.grid.ideal_error)
+    else:  # Only on these curves do the best steps keep their ratios at every rate, as a cap needs.
+        curves = shannon_curves(len(variance), goal.grid.ideal_error or 1 / 12)
     return lambda bits: real_resolutions(curves, bits, goal.rule, variance, relevance, goal.beta, shares)
 
 
@@ -196,6 +206,10 @@ def _on_budget(start: Fit, summary: Summary, goal: Goal) -> Fit:
 
 def _with_tables(code: FeatureCode, summary: Summary, goal: Goal, *, is_new: bool) -> Fit:
     """Fit tables and centroids to the present steps."""
+    if goal.cap:
+        cap = int(goal.bits // 8)
+        capped = fit_capped(code, _as_samples(summary.rows, summary.positions), summary.shares, cap)
+        return Fit(capped, goal.bits if cap and len(code.sent) else 0.0)
     if not len(code.sent):
         return Fit(code, 0.0)
     rows = summary.rows[: max(ROWS_FOR_OWN_STATISTICS, _WORKING_ELEMENTS // len(code.sent))]

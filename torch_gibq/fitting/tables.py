@@ -8,16 +8,17 @@ import functools
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_gibq._tensors import fitting_mode
 from torch_gibq.coding.entropy_model import (
-    NUM_CENTROIDS,
-    SCALES,
     STORED_WIDTH,
     EntropyModel,
     centroid_cells,
+    tables_for,
     tokenize,
 )
+from torch_gibq.coding.scales import NUM_CENTROIDS, SCALES
 from torch_gibq.coding.tokens import NUM_TOKENS, token_cells
 from torch_gibq.functional.grid_coder import Conditions, GridCoder, Symbols, count_contexts
 from torch_gibq.functional.grids import Grid
@@ -30,6 +31,11 @@ _LEAST_TAIL_SAMPLES = 0.01
 _BANK_SAMPLES = (4.0, 16.0, 64.0, 256.0, 1024.0, 8192.0)
 """The bank counts as one of these numbers of symbols in a feature's own table, whichever predicts best."""
 _BANK_SAMPLES_IN_CENTROID = 16
+_OPENING_SPREADS = (1.0, 4.0)
+"""The deviations of a capped packet's gain and level, before any has been seen."""
+_OPENING_DOUBT = 8
+_SURPRISE = 0.01
+"""The share of capped packets that are expected to be unlike all that were seen."""
 
 
 @functools.cache
@@ -47,9 +53,9 @@ def fit_bank(coder: GridCoder, scaled: Tensor, symbols: Symbols, known: Conditio
     Returns:
         The bank, and how many more bits as many new values would cost (a leave-one-out estimate).
     """
-    counts = _count(coder, symbols, known, STORED_WIDTH)
+    counts = _count(coder, symbols, known, STORED_WIDTH)[: len(SCALES)]
     probabilities, samples = _smoothed(counts, _gaussian_tables(coder.grid, known.dither is not None))
-    centroids = _mean_offsets(*_sum_offsets(coder, scaled, symbols, known))
+    centroids = _mean_offsets(*_sum_offsets(coder, scaled, symbols, known))[: len(SCALES)]
     return EntropyModel.from_probabilities(probabilities, centroids), _extra_bits(counts, probabilities, samples)
 
 
@@ -79,6 +85,18 @@ def fit_own_tables(
     )
 
 
+def with_opening_tables(bank: EntropyModel, openings: Tensor) -> EntropyModel:
+    """Add a table for each column of ``openings``, the symbols that opened some capped packets."""
+    counts = torch.stack([tokenize(column)[0].long().bincount(minlength=STORED_WIDTH) for column in openings.T])
+    gaussian = _gaussian_tables(Grid(), False)[tables_for(torch.tensor(_OPENING_SPREADS))]
+    own, _ = _smoothed(counts[:, None].double(), _OPENING_DOUBT * gaussian)
+    own = (1 - _SURPRISE) * own + _SURPRISE * _gaussian_tables(Grid(), False)[
+        tables_for(8 * torch.tensor(_OPENING_SPREADS))
+    ]
+    probabilities = torch.cat([bank.probabilities(), own.float().expand(-1, bank.contexts, -1)])
+    return EntropyModel.from_probabilities(probabilities, pad(bank.centroids, (0, 0, 0, len(own))))
+
+
 def fit_centroids(values: Tensor, points: Tensor, tables: Tensor, num_tables: int) -> Tensor:
     """Return how far the mean of each cell's values lies from its integer point, (num_tables, NUM_CENTROIDS)."""
     return _mean_offsets(*_cell_sums(values, points, tables, num_tables)).float()
@@ -87,12 +105,15 @@ def fit_centroids(values: Tensor, points: Tensor, tables: Tensor, num_tables: in
 def _count(coder: GridCoder, symbols: Symbols, known: Conditions, width: int) -> Tensor:
     tables, contexts, _ = coder.model.cdf.shape
     cells = coder.rows(known, symbols.states) * width + tokenize(symbols.integers)[0].long()
+    cells = cells if known.used is None else cells[known.used]
     return cells.flatten().bincount(minlength=tables * contexts * width).view(tables, contexts, width).double()
 
 
 def _sum_offsets(coder: GridCoder, scaled: Tensor, symbols: Symbols, known: Conditions) -> tuple[Tensor, Tensor]:
-    seen = scaled if known.dither is None else scaled[:0]  # Dithered values are not rebuilt at centroids.
-    return _cell_sums(seen, coder.grid.points(*symbols)[: len(seen)], known.tables, len(coder.model.cdf))
+    parts = (scaled, coder.grid.points(*symbols), known.tables.expand_as(scaled))
+    seen = slice(0) if known.dither is not None else ... if known.used is None else known.used  # Dither needs none.
+    values, points, tables = (part[seen] for part in parts)
+    return _cell_sums(values, points, tables, len(coder.model.cdf))
 
 
 def _cell_sums(values: Tensor, points: Tensor, tables: Tensor, num_tables: int) -> tuple[Tensor, Tensor]:

@@ -27,7 +27,7 @@ def read_tensors(path: Path, marker: str) -> tuple[dict[str, Tensor], dict[str, 
             return read_state_dict(path), {}
     tensors, metadata = _read_safetensors(path, "")
     version = metadata.get(FORMAT_KEY)
-    if version is None and not any(marker in name for name in tensors):
+    if version is None and metadata.get("format") != "pt":  # That is the mark of save_pretrained.
         raise ValueError(f"{path} was not written by gibq.save. Use load_state_dict for plain weights.")
     if version not in (None, *map(str, range(1, FORMAT_VERSION + 1))):
         raise ValueError(f"{path} has format {version!r}, not {FORMAT_VERSION}. Upgrade torch_gibq.")

@@ -85,7 +85,7 @@ def _upgrade_entropy_coded(settings: dict[str, Any], tensors: dict[str, Tensor])
     tensors["order"] = for_all_features(torch.arange(1, len(sent) + 1), 0)
     tensors["step_size"], tensors["deviation"] = for_all_features(step, 1), for_all_features(step * spread, 0)
     tensors["probabilities"] = stored_probabilities(cdf) if settings["fitted"] else cdf.float()
-    settings.update(seed=int(tensors.pop("seed")), tables=tables.tolist() if settings["fitted"] else None)
+    settings.update(cap=False, seed=int(tensors.pop("seed")), tables=tables.tolist() if settings["fitted"] else None)
     if "states" in settings:  # The trellis started again at each position.
         settings["stretch"] = max(1, len(sent))
 

@@ -20,3 +20,15 @@ def smooth_bits(scaled: Tensor, spread: Tensor) -> Tensor:
     width = (_TAIL_WEIGHT - 2) * (spread.square() + 1 / 12)
     distance = (scaled * width.rsqrt()).clamp(-1e18, 1e18)
     return (_TAIL_WEIGHT + 1) / math.log(4) * distance.square().log1p()
+
+
+def with_noise_that_follows(values: Tensor, quantized: Tensor) -> Tensor:
+    """Return zeros with the gradient of noise that grows with the values, as it does in a packet of one length.
+
+    Straight-through gradients take the noise for fixed, so they would enlarge the values for no gain.
+    """
+    noise, power = (quantized - values).detach(), values.square()
+    level = noise.square().mean((1, 2), keepdim=True) + 1e-12
+    slope = (2 * power / (level + power)).sum((1, 2), keepdim=True).detach()
+    log_step = (power / level).log1p().sum((1, 2), keepdim=True) / slope.clamp(min=1e-3)
+    return ((log_step - log_step.detach()) * noise).nan_to_num(0, 0, 0)

@@ -12,8 +12,9 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from torch_gibq.coding.entropy_model import EntropyModel
+from torch_gibq.coding.entropy_model import EntropyModel, look_up
 from torch_gibq.coding.range_coder import ContextMachine
+from torch_gibq.search.grid_kinds import D4, INTEGERS, TRELLIS, GridArrays
 from torch_gibq.search.lattice import nearest_d4, parity
 from torch_gibq.search.trellis import trellis_points, trellis_search
 from torch_gibq.search.trellis_codes import NEXT_STATES, PRICED_SYMBOLS
@@ -29,6 +30,7 @@ Stretches are searched side by side, so this bounds the sequential steps of a th
 class Grid:
     """The integers, and the base of all other grids."""
 
+    kind: ClassVar[int] = INTEGERS
     contexts: ClassVar[int] = 1
     """How many states there are."""
     ideal_error: ClassVar[float | None] = None
@@ -41,6 +43,10 @@ class Grid:
     def search_costs(self, model: EntropyModel) -> Tensor | None:
         """Return what :meth:`search` needs to know of the tables, or ``None`` if it only looks for near points."""
         return None
+
+    def arrays(self, costs: Tensor | None) -> GridArrays:
+        """Describe the grid for the compiled loops."""
+        return GridArrays(self.kind, (torch.zeros(0).float() if costs is None else costs).flatten().numpy(force=True))
 
     def search(
         self, values: Tensor, tables: Tensor, costs: Tensor | None, weights: Tensor | None
@@ -70,9 +76,39 @@ class Grid:
 
 
 @dataclass(frozen=True)
+class PricedGrid(Grid):
+    """The integers, where a value takes the farther neighbour if that saves enough bits."""
+
+    error_per_bit: ClassVar[float] = 0.12
+    """The squared error, in steps, that the search trades for one bit."""
+
+    def search_costs(self, model: EntropyModel) -> Tensor:
+        """Return the offset and the price of each small symbol, (tables, contexts, symbols, 2)."""
+        symbols = torch.arange(-PRICED_SYMBOLS, PRICED_SYMBOLS + 1).float()
+        tables, states = torch.arange(len(model.cdf))[:, None, None], torch.arange(self.contexts)[:, None]
+        offsets = model.centroid_offsets(self.points(symbols, states), tables)
+        prices = self.error_per_bit * model.code_lengths(symbols, self.contexts * tables + states)
+        return torch.stack([offsets, prices], -1)
+
+    def search(
+        self, values: Tensor, tables: Tensor, costs: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        assert costs is not None
+        first, lower = tables.clamp(min=0) * costs.shape[2] + PRICED_SYMBOLS, values.floor()
+
+        def cost(symbols: Tensor) -> Tensor:
+            cells = 2 * (first + symbols.clamp(-PRICED_SYMBOLS, PRICED_SYMBOLS).long())
+            error = (values - symbols - look_up(costs, cells)).square()
+            return (error if weights is None else weights * error) + look_up(costs, cells + 1)
+
+        return lower + (cost(lower + 1) < cost(lower)), None
+
+
+@dataclass(frozen=True)
 class D4Grid(Grid):
     """Blocks of four features on the lattice D4. A block's sum is even, so its last symbol is sent halved."""
 
+    kind: ClassVar[int] = D4
     contexts: ClassVar[int] = 2
 
     def machine(self, features: int) -> ContextMachine:
@@ -104,25 +140,22 @@ class D4Grid(Grid):
 
 
 @dataclass(frozen=True)
-class TrellisGrid(Grid):
+class TrellisGrid(PricedGrid):
     """Two interleaved grids, between which a trellis of ``states`` switches. It restarts every ``stretch`` values."""
 
     states: int
     stretch: int
 
+    kind: ClassVar[int] = TRELLIS
     error_per_bit: ClassVar[float] = 0.35
-    """The squared error, in steps, that the search trades for one bit."""
     contexts: ClassVar[int] = 2
     ideal_error: ClassVar[float] = error_per_bit / math.log(4)  # On Shannon's curve, a bit is worth ln 4 errors.
 
     def machine(self, features: int) -> ContextMachine:
         return ContextMachine(NEXT_STATES[self.states], (0, 1) * (self.states // 2), self.stretch)
 
-    def search_costs(self, model: EntropyModel) -> Tensor:
-        symbols = torch.arange(-PRICED_SYMBOLS, PRICED_SYMBOLS + 1).float()
-        tables, grids = torch.arange(len(model.cdf))[:, None, None], torch.arange(2)[:, None]
-        offsets = model.centroid_offsets(trellis_points(symbols, grids), tables)
-        return torch.stack([offsets, self.error_per_bit * model.code_lengths(symbols, 2 * tables + grids)], -1)
+    def arrays(self, costs: Tensor | None) -> GridArrays:
+        return super().arrays(costs)._replace(states=self.states)
 
     def search(
         self, values: Tensor, tables: Tensor, costs: Tensor | None, weights: Tensor | None

@@ -15,6 +15,7 @@ MAX_BATCH_ELEMENTS = 1 << 30
 """The most values in one call of ``compress`` or ``decompress``."""
 
 Counter = int | Sequence[int] | Tensor
+MaxBytes = int | Sequence[int] | np.ndarray | Tensor | None
 
 
 class Request(NamedTuple):
@@ -26,6 +27,8 @@ class Request(NamedTuple):
     """What to send, bool (samples, positions, 1 or features)."""
     counter: Tensor | int = 0
     """What varies the dither, int64 (1 or samples, 1, 1)."""
+    room: Tensor | None = None
+    """Under a cap, the most bytes of each payload, int64 (1 or samples,) on the CPU."""
 
 
 def read_request(

@@ -51,6 +51,7 @@ class CodebookQuantizer(Quantizer[PreparedT]):
     def for_budget(
         cls, num_features: int, bits: float, *, rule: str, rows: int, positions: float = 1.0, **options: Any
     ) -> Quantizer[Any]:
+        options.pop("cap", None)  # Packets of one shape have one length anyway.
         payload = Frame(options.get("checksum", False)).payload_bits(bits) // 8 * 8
         blocks, width = block_shape(int(payload / positions), num_features, rows, options.get("shared_codebook", True))
         options = {"num_blocks": blocks, "bits_per_block": width, **options}

@@ -16,7 +16,7 @@ from torch_gibq.errors import naming_errors
 from torch_gibq.fitting.regression import feature_summary, fit_readout
 from torch_gibq.fitting.ridge import fit_ridge
 from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
-from torch_gibq.functional.request import MAX_BATCH_ELEMENTS, Counter
+from torch_gibq.functional.request import MAX_BATCH_ELEMENTS, Counter, MaxBytes
 
 from .projection import GIBProjection
 from .quantizer import Quantizer, quantizer_named
@@ -92,18 +92,18 @@ class TaskCodec(nn.Module):
         self.load_state_dict(from_first_rank(lambda: self._fitted_state(summary), distributed))
         return self
 
-    def forward(self, x: Any, *, counter: Counter = 0) -> Tensor:
+    def forward(self, x: Any, *, counter: Counter = 0, max_bytes: MaxBytes = None) -> Tensor:
         """Estimate the target from quantized features; in eval mode, as the receiver would."""
-        return self._read_out(self.quantizer(self._project(x), counter=counter))
+        return self._read_out(self.quantizer(self._project(x), counter=counter, max_bytes=max_bytes))
 
     @torch.no_grad()
-    def compress(self, x: Any, *, counter: Counter = 0) -> list[bytes]:
-        """Return one packet per sample."""
-        return self.quantizer.compress(self._project(x), counter=counter)
+    def compress(self, x: Any, *, counter: Counter = 0, max_bytes: MaxBytes = None) -> list[bytes]:
+        """Return one packet per sample. Under a cap, ``max_bytes`` lowers it for all samples or for each."""
+        return self.quantizer.compress(self._project(x), counter=counter, max_bytes=max_bytes)
 
     @torch.no_grad()
-    def decompress(self, packets: Sequence[bytes], shape: Sequence[int] = (), *, counter: Counter = 0) -> Tensor:
-        """Estimate the targets from packets. ``shape`` holds the position dimensions."""
+    def decompress(self, packets: Sequence[bytes | None], shape: Sequence[int] = (), *, counter: Counter = 0) -> Tensor:
+        """Estimate the targets from packets, with ``None`` for a lost one. ``shape`` holds the position dimensions."""
         return self._read_out(self.quantizer.decompress(packets, shape, counter=counter, dtype=torch.float32))
 
     def _project(self, x: Any) -> Tensor:

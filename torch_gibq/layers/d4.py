@@ -17,7 +17,7 @@ class LatticeQuantizerD4(EntropyCodedQuantizer):
 
     Args:
         num_features: Size of the input along ``dim``; any number.
-        bits, rule, dither, seed, checksum, dim: As for :class:`RateAllocatedECDQ`.
+        bits, cap, rule, dither, seed, checksum, dim: As for :class:`RateAllocatedECDQ`.
 
     Example:
         >>> import torch

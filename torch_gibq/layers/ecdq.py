@@ -6,7 +6,7 @@ import torch
 
 from torch_gibq._checks import check_amount, check_choice
 from torch_gibq.fitting.budget import Goal
-from torch_gibq.functional.grids import Grid
+from torch_gibq.functional.grids import Grid, PricedGrid
 
 from .entropy_coded import EntropyCodedQuantizer
 
@@ -22,6 +22,8 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
     Args:
         num_features: Size of the input along ``dim``.
         bits: Mean packet length of a sample, in bits, on data like that given to ``fit``.
+        cap: Make ``bits`` a ceiling on every whole packet, for any input. Each packet then names its own step, so
+            one fit serves every ``max_bytes`` below that. It turns dither off.
         rule: How ``fit(z, y)`` shares the bits: ``"mi"``, ``"gib"``, ``"mse"``, ``"reverse_waterfilling"`` or
             ``"entropy"``. Without ``y``, the first four minimise the error in ``z``.
         accounting: ``"nominal"`` makes ``bits`` the paper's count, which real packets exceed.
@@ -46,6 +48,7 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
         num_features: int,
         bits: float,
         *,
+        cap: bool = False,
         rule: str = "mi",
         accounting: str = "real",
         dither: bool = True,
@@ -60,6 +63,7 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
         super().__init__(
             num_features,
             bits,
+            cap=cap,
             rule=rule,
             dither=dither,
             seed=seed,
@@ -71,7 +75,7 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
 
     @property
     def grid(self) -> Grid:
-        return Grid()
+        return PricedGrid() if self.cap else Grid()
 
     def _goal(self) -> Goal:
         goal = replace(super()._goal(), beta=self.beta)
@@ -80,6 +84,8 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
     def _check_settings(self) -> None:
         super()._check_settings()
         check_choice("accounting", self.accounting, ("real", "nominal"))
+        if self.cap and self.accounting == "nominal":
+            raise ValueError("a cap counts real bytes, so it cannot go with accounting='nominal'.")
         if self.beta is not None:
             check_amount("beta", self.beta)
             if self.rule != "gib":

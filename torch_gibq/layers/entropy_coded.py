@@ -8,11 +8,13 @@ from torch import Tensor
 
 from torch_gibq._checks import as_indices, check_amount, check_choice, check_count, check_shape
 from torch_gibq._tensors import moved
-from torch_gibq.coding.entropy_model import NUM_CENTROIDS, SCALES, STORED_WIDTH, EntropyModel
+from torch_gibq.coding.entropy_model import STORED_WIDTH, EntropyModel
+from torch_gibq.coding.scales import NUM_CENTROIDS, OPENING_SYMBOLS, SCALES
 from torch_gibq.fitting.budget import Fit, Goal, fit_code, follow_drift, scale_classes, why_off_budget
 from torch_gibq.fitting.summary import Data, Needs, Summary
 from torch_gibq.fitting.tables import gaussian_bank
 from torch_gibq.fitting.warnings import warn_of_few_rows, warn_of_spending
+from torch_gibq.functional.capped_code import CappedCode
 from torch_gibq.functional.feature_code import FeatureCode
 from torch_gibq.functional.grid_coder import MAX_STEPS, GridCoder, count_contexts
 from torch_gibq.functional.grids import Grid
@@ -34,12 +36,13 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
     """A quantizer on a grid, scaled for each feature, whose symbols are range coded.
 
     Features that get no bits are not sent, and come out as their means. A narrow layer refines the bank's tables
-    into one for each feature, which follows skewed and sparse features. A wide one uses the bank as it is.
+    into one for each feature, which follows skewed and sparse features. A wide one uses the bank as it is, and
+    so does a capped one, whose steps change from packet to packet.
     """
 
     is_fixed_rate = False
 
-    _settings: ClassVar[tuple[str, ...]] = ("bits", "rule", "dither", "checksum")
+    _settings: ClassVar[tuple[str, ...]] = ("bits", "cap", "rule", "dither", "checksum")
     _fit_results: ClassVar[tuple[str, ...]] = (*Quantizer._fit_results, "seed", "tables")
     _watched = ("header", "mean", "deviation", "step_size", "order", "probabilities", "centroids")
 
@@ -56,6 +59,7 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         num_features: int,
         bits: float,
         *,
+        cap: bool = False,
         rule: str = "mi",
         dither: bool = True,
         seed: int = 0,
@@ -65,7 +69,8 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(num_features, checksum, dim, device, dtype)
-        self.bits, self.rule, self.dither, self.seed = bits, rule, dither, seed
+        # Under a cap the step follows the input, so no dither could make the error independent of it.
+        self.bits, self.cap, self.rule, self.dither, self.seed = bits, cap, rule, False if cap else dither, seed
         self.tables: list[int] | None = None
         """The table of each sent feature, where it does not follow from the rest, as after a fit of format 1."""
         self._finish_init()
@@ -89,8 +94,8 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         return self._prepared.sent.shape[0] if self.fitted else 0
 
     @property
-    def standby_features(self) -> Tensor:
-        return self.deviation < _STANDBY_SPREAD * self.step_size
+    def standby_features(self) -> Tensor | None:
+        return None if self.cap else self.deviation < _STANDBY_SPREAD * self.step_size
 
     @property
     def sent(self) -> Tensor:
@@ -126,6 +131,9 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
     def _decode(self, payloads: Sequence[bytes], request: Request) -> Tensor:
         return self._prepared.decode(payloads, request)
 
+    def _usual_row(self) -> Tensor:
+        return self._prepared.mean
+
     def _shared_state(self) -> list[Tensor]:
         code, model = self._prepared, self._prepared.coder.model
         return [
@@ -136,6 +144,7 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
             code.tables,
             model.cdf,
             code.sent.new_tensor(self.seed),
+            *[code.deviation] * self.cap,
         ]
 
     def _needs(self) -> Needs:
@@ -143,7 +152,7 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
 
     def _goal(self) -> Goal:
         seed = self.seed if self.dither else None
-        return Goal(self.grid, self.frame.payload_bits(self.bits), self.rule, seed, self._has_own_tables)
+        return Goal(self.grid, self.frame.payload_bits(self.bits), self.rule, seed, self._has_own_tables, self.cap)
 
     def _fit(self, summary: Summary) -> dict[str, Any]:
         goal, name = self._goal(), type(self).__name__
@@ -155,10 +164,12 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
 
     @property
     def _has_own_tables(self) -> bool:
-        return self.num_features <= min(_MOST_OWN_TABLES, _MOST_OWN_ROWS // count_contexts(self.grid, self.dither))
+        return not self.cap and self.num_features <= min(
+            _MOST_OWN_TABLES, _MOST_OWN_ROWS // count_contexts(self.grid, self.dither)
+        )
 
     def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
-        tables = self.num_features if self._has_own_tables else len(SCALES)
+        tables = self.num_features if self._has_own_tables else len(SCALES) + OPENING_SYMBOLS * self.cap
         return {
             **super()._blank_buffers(),
             **dict.fromkeys(("mean", "deviation", "step_size", "order"), (self.num_features,)),
@@ -207,12 +218,14 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         else:
             tables = scale_classes(self.grid, deviation, step)
         coder = GridCoder.of(self.grid, EntropyModel.from_probabilities(probabilities, centroids))
-        return FeatureCode(coder, mean, sent, step, deviation, tables, self.seed if self.dither else None)
+        code = FeatureCode(coder, mean, sent, step, deviation, tables, self.seed if self.dither else None)
+        return CappedCode.of(code) if self.cap else code
 
     def _check_settings(self) -> None:
         super()._check_settings()
         check_amount("bits", self.bits)
         check_choice("rule", self.rule, RULES)
         check_choice("dither", self.dither, (False, True))
+        check_choice("cap", self.cap, (False,) if self.dither else (False, True))
         check_count("seed", self.seed, -(1 << 63), (1 << 63) - 1)
         self.frame.payload_bits(self.bits)

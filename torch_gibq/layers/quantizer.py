@@ -14,7 +14,15 @@ from torch_gibq._tensors import is_traced
 from torch_gibq.coding.frame import Frame, as_packets, fingerprint, packet_keys
 from torch_gibq.errors import PacketError
 from torch_gibq.fitting.summary import Data
-from torch_gibq.functional.request import MAX_ELEMENTS, Counter, Request, check_size, positions_of, read_request
+from torch_gibq.functional.request import (
+    MAX_ELEMENTS,
+    Counter,
+    MaxBytes,
+    Request,
+    check_size,
+    positions_of,
+    read_request,
+)
 
 from .base import Layer, LayerT
 from .stored import PreparedT
@@ -47,6 +55,8 @@ class Quantizer(Layer[PreparedT]):
     * ``mask``: true where a position is real, in the input's shape without ``dim`` (or with it, to choose
       single features). The rest is not read, costs no bits and comes out as zero.
     * ``counter``: a number for all packets or one for each, such as a frame number, that varies the dither.
+
+    Under a ``cap``, the sender's calls also take ``max_bytes``, one number or one for each sample, which lowers it.
     """
 
     name: ClassVar[str]
@@ -58,7 +68,8 @@ class Quantizer(Layer[PreparedT]):
     short_packet_options: ClassVar[dict[str, Any]] = {}
     """The constructor arguments that pay where a packet holds few values."""
     bits: float
-    """The mean packet length."""
+    """The mean packet length, or under a cap the largest."""
+    cap: bool = False
     dither: bool = False
     """Whether its error is noise that is independent of the input."""
     follows_transform: bool = False
@@ -122,19 +133,23 @@ class Quantizer(Layer[PreparedT]):
     @property
     def frame(self) -> Frame:
         """The layout of its packets."""
-        return Frame(bool(self.checksum))
+        return Frame(bool(self.checksum), cap=int(self.bits // 8) if self.cap else None)
 
-    def forward(self, z: Tensor, mask: Tensor | None = None, *, counter: Counter = 0) -> Tensor:
+    def forward(
+        self, z: Tensor, mask: Tensor | None = None, *, counter: Counter = 0, max_bytes: MaxBytes = None
+    ) -> Tensor:
         """Return ``quantize(z, mask).values``."""
         # Activation checkpointing must replay the same operations, whether or not anyone still listens.
         if self._listeners or (torch.is_grad_enabled() and not is_traced()):
-            return self.quantize(z, mask, counter=counter).values
-        z, rows, request = self._read(z, mask, counter)
+            return self.quantize(z, mask, counter=counter, max_bytes=max_bytes).values
+        z, rows, request = self._read(z, mask, counter, max_bytes)
         return self._write_values(self._round(rows, request), request, positions_of(z, self.dim), z.dtype)
 
-    def quantize(self, z: Tensor, mask: Tensor | None = None, *, counter: Counter = 0) -> Quantized:
+    def quantize(
+        self, z: Tensor, mask: Tensor | None = None, *, counter: Counter = 0, max_bytes: MaxBytes = None
+    ) -> Quantized:
         """Quantize ``z``, and report the symbols, the bits of each sample and the layer's loss."""
-        z, rows, request = self._read(z, mask, counter)
+        z, rows, request = self._read(z, mask, counter, max_bytes)
         values, symbols, bits, loss = self._quantize(rows, request)
         shape = positions_of(z, self.dim)
         result = Quantized(
@@ -148,13 +163,15 @@ class Quantizer(Layer[PreparedT]):
         return result
 
     @torch.no_grad()
-    def compress(self, z: Tensor, mask: Tensor | None = None, *, counter: Counter = 0) -> list[bytes]:
+    def compress(
+        self, z: Tensor, mask: Tensor | None = None, *, counter: Counter = 0, max_bytes: MaxBytes = None
+    ) -> list[bytes]:
         """Return one packet per sample, each decodable alone. Train mode makes no difference.
 
         Raises:
             ValueError: If ``z`` holds NaN, infinity or a value too large to code.
         """
-        _, rows, request = self._read(z, mask, counter, is_sent=True)
+        _, rows, request = self._read(z, mask, counter, max_bytes, is_sent=True)
         with self._named_errors():
             if rows.numel() and not all(map(math.isfinite, rows.aminmax())):
                 raise ValueError("cannot compress NaN or infinite values. Remove or mask them.")
@@ -163,7 +180,7 @@ class Quantizer(Layer[PreparedT]):
     @torch.no_grad()
     def decompress(
         self,
-        packets: Sequence[bytes],
+        packets: Sequence[bytes | None],
         shape: Sequence[int] = (),
         mask: Tensor | None = None,
         *,
@@ -173,7 +190,8 @@ class Quantizer(Layer[PreparedT]):
         """Return exactly what the sender's layer gave in eval mode.
 
         Args:
-            packets: The results of :meth:`compress`, in any order and number.
+            packets: The results of :meth:`compress`, in any order and number. ``None`` is a lost packet, which
+                gives the usual values.
             shape: The position dimensions, such as ``(height, width)``.
             dtype: The result's dtype; by default, the one that the layer was last cast to.
 
@@ -188,7 +206,7 @@ class Quantizer(Layer[PreparedT]):
             shape = tuple(map(int, shape))
             request = self._request(len(packets), shape, mask, counter)
             try:
-                values = self._decode(self.frame.read(packets, lambda: self._checksum_keys(request)), request)
+                values = self._decode_arrived(self.frame.read(packets, lambda: self._checksum_keys(request)), request)
             except PacketError as error:
                 raise PacketError(
                     f"{error}. Either it is damaged, or the sender had another checkpoint, mask, counter or "
@@ -208,7 +226,7 @@ class Quantizer(Layer[PreparedT]):
     def round_rows(self, rows: Tensor) -> Tensor:
         """Quantize float32 (rows, features), each as a sample of one position, wherever ``dim`` is."""
         self._require_fitted()
-        return self._round(rows[:, None], Request(len(rows), 1))[:, 0]
+        return self._round(rows[:, None], Request(len(rows), 1, room=self._room(None, len(rows))))[:, 0]
 
     def arrange(self, ranked: Tensor) -> Tensor:
         """Return which of some features, listed from the strongest, to give the layer, and in what order."""
@@ -259,6 +277,10 @@ class Quantizer(Layer[PreparedT]):
     def _decode(self, payloads: Sequence[bytes], request: Request) -> Tensor:
         raise NotImplementedError
 
+    def _usual_row(self) -> Tensor:
+        """Return the best guess at the features when nothing is known of them."""
+        return self._like.new_zeros(self.num_features, dtype=torch.float32)
+
     def _shared_state(self) -> list[Tensor]:
         """Return the tensors that decoding depends on."""
         raise NotImplementedError
@@ -280,8 +302,22 @@ class Quantizer(Layer[PreparedT]):
     def _request(self, samples: int, shape: tuple[int, ...], mask: Tensor | None, counter: Counter) -> Request:
         return read_request(samples, shape, self.num_features, self.dim, mask, counter, self._like.device)
 
+    def _room(self, max_bytes: MaxBytes, samples: int) -> Tensor:
+        if max_bytes is None:  # A compiled graph can follow this.
+            return torch.tensor([int(self.frame.payload_bits(self.bits) // 8)], device="cpu")
+        return torch.from_numpy(self.frame.room(max_bytes, samples))
+
+    def _decode_arrived(self, payloads: list[Any], request: Request) -> Tensor:
+        """Decode a lost packet as an empty one whose values are all masked, and then put a guess in its place."""
+        if None not in payloads:
+            return self._decode(payloads, request)
+        arrived = torch.tensor([payload is not None for payload in payloads], device=self._like.device)[:, None, None]
+        mask = arrived.expand(-1, request.positions, 1) if request.mask is None else arrived & request.mask
+        values = self._decode([payload or b"" for payload in payloads], request._replace(mask=mask))
+        return torch.where(arrived, values, self._usual_row())
+
     def _read(
-        self, z: Any, mask: Tensor | None, counter: Counter, is_sent: bool = False
+        self, z: Any, mask: Tensor | None, counter: Counter, max_bytes: MaxBytes, is_sent: bool = False
     ) -> tuple[Tensor, Tensor, Request]:
         """Return the input as a tensor, its float32 rows, and their description."""
         if self._interceptor is not None:
@@ -291,6 +327,8 @@ class Quantizer(Layer[PreparedT]):
             if is_sent:
                 check_size(len(z), positions_of(z, self.dim), self.num_features, self.dim)
             request = self._request(z.shape[0], positions_of(z, self.dim), mask, counter)
+            if self.cap or max_bytes is not None:
+                request = request._replace(room=self._room(max_bytes, request.samples))
         rows = z.movedim(self.dim, -1).reshape(request.samples, request.positions, self.num_features)
         rows = self._moved_by_origin(rows, -1).float().contiguous()
         return z, rows if request.mask is None else torch.where(request.mask, rows, 0.0), request

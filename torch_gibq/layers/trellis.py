@@ -28,7 +28,7 @@ class TrellisQuantizer(EntropyCodedQuantizer):
     Args:
         num_features: Size of the input along ``dim``.
         states: Size of the trellis, a power of two from 4 to 256. More states cost time and save bits.
-        bits, rule, checksum, dim: As for :class:`RateAllocatedECDQ`.
+        bits, cap, rule, checksum, dim: As for :class:`RateAllocatedECDQ`.
 
     Example:
         >>> z = torch.randn(4000, 16)
@@ -38,7 +38,7 @@ class TrellisQuantizer(EntropyCodedQuantizer):
 
     name = "trellis"
     short_packet_options: ClassVar[dict[str, Any]] = {"states": 128}
-    _settings = ("bits", "rule", "states", "checksum")
+    _settings = ("bits", "cap", "rule", "states", "checksum")
     _fit_results = (*EntropyCodedQuantizer._fit_results, "stretch")
 
     def __init__(
@@ -46,6 +46,7 @@ class TrellisQuantizer(EntropyCodedQuantizer):
         num_features: int,
         bits: float,
         *,
+        cap: bool = False,
         rule: str = "mi",
         states: int = 32,
         checksum: bool = False,
@@ -55,7 +56,7 @@ class TrellisQuantizer(EntropyCodedQuantizer):
     ) -> None:
         self.states, self.stretch = states, STRETCH
         super().__init__(
-            num_features, bits, rule=rule, dither=False, checksum=checksum, dim=dim, device=device, dtype=dtype
+            num_features, bits, cap=cap, rule=rule, dither=False, checksum=checksum, dim=dim, device=device, dtype=dtype
         )
 
     @property

@@ -152,6 +152,9 @@ class VMIVQ(CodebookQuantizer[None]):
         is_sound = (gradient + vectors.sum()).isfinite()
         revive(self.codebook.data, self.idle, vectors, chosen, is_sound, sync)
 
+    def _usual_row(self) -> Tensor:
+        return self.codebook.float().mean(0).repeat(self.num_blocks)
+
     def _shared_state(self) -> list[Tensor]:
         return [self.codebook.float()]
 

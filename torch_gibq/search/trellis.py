@@ -5,7 +5,7 @@ from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_gibq._tensors import holds_values
+from torch_gibq._tensors import holds_values, is_exporting
 
 from .lattice import parity
 from .trellis_codes import ARRIVALS, PRICED_SYMBOLS
@@ -36,7 +36,7 @@ def trellis_search(
         The float32 symbols and the int8 grid of each. Both are 0 for values that were stepped over.
     """
     search = _search_compiled if holds_values(values) else _search_in_torch
-    if torch.compiler.is_compiling() and not _is_exporting():
+    if torch.compiler.is_compiling() and not is_exporting():
         search = _search_as_one_operation
     return search(values, tables, weights, cells, states, stretch)
 
@@ -52,8 +52,7 @@ def _search_compiled(
 
 
 # torch.compile would spend minutes on the unrolled steps of a stretch. Exported graphs must stand alone, so
-# they keep the steps, as does a torch too old to tell the two apart.
-_is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
+# they keep the steps.
 _search_as_one_operation = torch.library.custom_op("torch_gibq::trellis_search", _search_compiled, mutates_args=())
 _search_as_one_operation.register_fake(
     lambda values, *_: (values.new_empty(values.shape), values.new_empty(values.shape, dtype=torch.int8))

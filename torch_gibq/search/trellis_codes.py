@@ -5,6 +5,10 @@ zero. The parity of the chosen symbol picks the next state, so the receiver foll
 alone. A *branch* is ``2 * grid + parity``.
 """
 
+import functools
+
+import numpy as np
+
 # These are the parity-check polynomials of his codes for amplitude modulation.
 _POLYNOMIALS = {
     4: (0o5, 0o2),
@@ -38,3 +42,9 @@ NEXT_STATES = {states: _next_states(states) for states in STATE_COUNTS}
 """For each state, where an even and an odd symbol lead."""
 ARRIVALS = {states: _arrivals(states) for states in STATE_COUNTS}
 """For each state, the (state, branch) of its two ways in."""
+
+
+@functools.cache
+def trellis_arrays(states: int) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Return the arrivals, and a tuple whose length tells a compiled loop the size of the trellis."""
+    return np.array(ARRIVALS[states], np.uint8), (0,) * (states.bit_length() - 1)

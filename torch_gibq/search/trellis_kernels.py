@@ -4,7 +4,6 @@ It adds and compares in the order of the torch path, so both agree exactly. A st
 shuffles of one LLVM vector that holds all states, which the auto-vectoriser would never find.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from numba import extending, types
 
 from torch_gibq._compiled import kernel, run_in_threads
 
-from .trellis_codes import ARRIVALS, PRICED_SYMBOLS
+from .trellis_codes import ARRIVALS, PRICED_SYMBOLS, trellis_arrays
 
 _VALUES_PER_THREAD = 8000
 
@@ -76,7 +75,7 @@ def _offer(value: Any, weight: Any, grid: int, cells: np.ndarray, table: int) ->
 
 
 @kernel()
-def _search(
+def search_stretches(
     values: np.ndarray,
     tables: np.ndarray,
     weights: np.ndarray,
@@ -128,11 +127,6 @@ def _search(
             symbols[sample, places[at]], grids[sample, places[at]] = offers[at, taken], taken >> 1
 
 
-@functools.cache
-def _arrivals(states: int) -> np.ndarray:
-    return np.array(ARRIVALS[states], np.uint8)
-
-
 def search(
     values: np.ndarray, tables: np.ndarray, weights: np.ndarray, cells: np.ndarray, states: int, stretch: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -149,10 +143,10 @@ def search(
     stretch = max(1, min(stretch, size))
     kinds = ((values, np.float32), (tables, np.int32), (weights, np.float32), (cells.reshape(-1), np.float32))
     arrays = [np.ascontiguousarray(array, kind) for array, kind in kinds]
-    trellis = (_arrivals(states), (0,) * (states.bit_length() - 1), stretch)
+    trellis = (*trellis_arrays(states), stretch)
 
     def work(start: int, stop: int) -> None:
-        _search(*arrays, *trellis, start, stop, symbols, grids)
+        search_stretches(*arrays, *trellis, start, stop, symbols, grids)
 
     run_in_threads(work, samples * -(-size // stretch), grain=_VALUES_PER_THREAD // stretch)
     return symbols, grids

@@ -143,7 +143,8 @@ def _optimize(
     quantizer = require_bottleneck(model).quantizer
     budget = None
     if not quantizer.is_fixed_rate and quantizer.active_features:
-        budget = BitBudget(quantizer.bits, distributed=False).to(device_of(model))
+        with device_of(model):
+            budget = BitBudget(quantizer.bits, distributed=False)
     optimizer = torch.optim.Adam(groups)
     schedule = warm_cosine(optimizer, steps)
     history: list[float] = []

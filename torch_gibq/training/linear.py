@@ -24,6 +24,7 @@ def fit_codec(
     *,
     objective: str = "mse",
     quantizer: str = "ecdq",
+    cap: bool = False,
     latent_features: int | None = None,
     dim: int = -1,
     targets: str = "auto",
@@ -37,6 +38,7 @@ def fit_codec(
         bits: Mean packet length. A fixed-rate quantizer rounds it down to whole bytes.
         objective: ``"mse"`` for the least squared error in ``y``; ``"mi"`` for the most information about it.
         quantizer: ``"ecdq"``, ``"d4"``, ``"trellis"``, ``"block_vq"`` or ``"vmivq"``.
+        cap: Make ``bits`` a ceiling on every packet, which ``max_bytes`` can lower for each.
         latent_features: How many features to project on; by default all that can carry information.
         dim: Where the features lie.
         options: For the quantizer's constructor, such as ``rule`` or ``checksum``. Dither costs bits, so here
@@ -59,7 +61,7 @@ def fit_codec(
     moments = summary.moments
     inputs, outputs = moments.cov_xy.shape
     latent = min(inputs, outputs) if latent_features is None else latent_features
-    plan = {"rule": objective, "rows": len(summary.rows), "positions": summary.positions, "dim": dim}
+    plan = {"rule": objective, "rows": len(summary.rows), "positions": summary.positions, "dim": dim, "cap": cap}
     with torch.device("cpu"):
         layer = kind.for_budget(latent, bits, **{**plan, **kind.short_packet_options, **options})
         codec = TaskCodec(GIBProjection(inputs, layer.num_features, objective=objective, dim=dim), layer, outputs)

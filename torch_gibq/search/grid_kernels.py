@@ -1,0 +1,77 @@
+"""The compiled search of every kind of grid, for callers that work on arrays and not on tensors."""
+
+import numpy as np
+
+from torch_gibq._compiled import kernel
+
+from .grid_kinds import D4, INTEGERS, TRELLIS
+from .trellis_codes import PRICED_SYMBOLS
+from .trellis_kernels import search_stretches
+
+
+@kernel(inline="always")
+def point_of(kind: int, symbol: float, state: int, feature: int) -> float:
+    """Return the multiple of the step that a symbol stands for."""
+    if kind == TRELLIS:
+        return 2 * symbol - state * (np.float32(symbol > 0) - np.float32(symbol < 0))
+    return 2 * symbol + state if kind == D4 and feature & 3 == 3 else symbol
+
+
+@kernel()
+def _round_cheaply(
+    values: np.ndarray, tables: np.ndarray, weight: float, cells: np.ndarray, symbols: np.ndarray
+) -> None:
+    """Take the integer on either side of each value, whichever has the less error plus price."""
+    for place in range(len(values)):
+        value, first = values[place], max(tables[place], 0) * (2 * PRICED_SYMBOLS + 1) + PRICED_SYMBOLS
+        lower = np.floor(value)
+        below = np.uint64(2 * (first + min(max(np.int64(lower), -PRICED_SYMBOLS), PRICED_SYMBOLS)))
+        above = np.uint64(2 * (first + min(max(np.int64(lower) + 1, -PRICED_SYMBOLS), PRICED_SYMBOLS)))
+        under, over = value - lower - cells[below], value - (lower + np.float32(1)) - cells[above]
+        rises = (
+            weight * (over * over) + cells[above + np.uint64(1)]
+            < weight * (under * under) + cells[below + np.uint64(1)]
+        )
+        symbols[place] = (lower + np.float32(rises)) * np.float32(tables[place] >= 0)
+
+
+@kernel()
+def _round_to_d4(values: np.ndarray, scale: float, features: int, symbols: np.ndarray, states: np.ndarray) -> None:
+    for place in range(len(values)):
+        symbols[place], states[place] = np.rint(scale * values[place]), 0
+    for position in range(0, len(values), features):
+        for block in range(position, position + features - 3, 4):
+            total, worst, farthest = 0, block, np.float32(-1)
+            for place in range(block, block + 4):
+                distance = abs(scale * values[place] - symbols[place])
+                total += np.int64(symbols[place])
+                worst, farthest = place if distance > farthest else worst, max(distance, farthest)
+            symbols[worst] += (total & 1) * (1 - 2 * (scale * values[worst] < symbols[worst]))
+            last = np.int64(symbols[block + 3])
+            symbols[block + 3], states[block + 3] = last >> 1, last & 1
+
+
+@kernel()
+def search_packet(
+    kind: int,
+    values: np.ndarray,
+    tables: np.ndarray,
+    weight: np.ndarray,
+    cells: np.ndarray,
+    arrivals: np.ndarray,
+    state_bits: tuple[int, ...],
+    stretch: int,
+    symbols: np.ndarray,
+    states: np.ndarray,
+) -> None:
+    """Choose the symbols of one packet. All arrays are (1, values), but ``weight``, which is (1, 1).
+
+    A smaller weight on the error saves bits. D4 knows no prices, so it draws the values towards zero instead.
+    """
+    if kind == INTEGERS:
+        _round_cheaply(values[0], tables[0], weight[0, 0], cells, symbols[0])
+    elif kind == D4:
+        _round_to_d4(values[0], np.float32(min(weight[0, 0], 1) ** 0.25), stretch, symbols[0], states[0])
+    else:
+        stretches = (values.shape[1] + stretch - 1) // stretch
+        search_stretches(values, tables, weight, cells, arrivals, state_bits, stretch, 0, stretches, symbols, states)
