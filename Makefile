@@ -9,7 +9,7 @@ demo: $(VENV)/has-recipes
 	$(BIN)/gibq demo
 
 test: $(VENV)/has-dev
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -1,7 +1,8 @@
 """The ``gibq`` command.
 
-A subcommand is a module of this package with a function ``run``. Its annotated keyword arguments are the
-flags and the keys of the configs, and its docstring is the help. For bad input it raises ``ValueError`` or
+A subcommand is a module of this package with a function ``run``. Its annotated arguments are the flags and the
+keys of the configs, those before the ``*`` may also be given by position, and its docstring is the help.
+For bad input it raises ``ValueError`` or
 ``OSError``. Only the chosen module is imported.
 """
 
@@ -16,6 +17,9 @@ from torch_gibq import __version__
 COMMANDS = {
     "demo": ("images.demo", "Train a small network, give one layer a bit budget, and run it from packets."),
     "image": ("images.image", "Bytes against accuracy for an image classifier that is split at a layer."),
+    "codec": ("codecs.codec", "Train or load a neural image codec, requantize it, and compare it with JPEG and WebP."),
+    "encode": ("codecs.encode", "Compress an image with a requantized CompressAI model."),
+    "decode": ("codecs.decode", "Turn a file from gibq encode back into an image."),
     "synthetic": ("regression.synthetic", "Bits against task error on the paper's Gaussian model, beside the bound."),
     "pose": ("regression.pose", "Bits against error in lifting 2D poses to 3D, on Human3.6M or other motion capture."),
     "regress": ("regression.regress", "Bits against task error on your own arrays, x and y."),
@@ -23,7 +27,12 @@ COMMANDS = {
 }
 """For each subcommand, its module and its line in ``gibq --help``."""
 
-_EXTRA_MODULES = ("jsonargparse", "yaml", "lightning", "matplotlib", "torchvision", "PIL", "cdflib", "h5py")
+_EXTRAS = {
+    **dict.fromkeys(
+        ("jsonargparse", "yaml", "lightning", "matplotlib", "torchvision", "PIL", "cdflib", "h5py"), "recipes"
+    ),
+    "compressai": "recipes,compressai",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,9 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         run(**parse_flags(command, run, arguments[1:]))
     except ModuleNotFoundError as error:
         missing = (error.name or "").partition(".")[0]
-        if missing not in _EXTRA_MODULES:
+        if missing not in _EXTRAS:
             raise
-        return _fail(f"{missing} is not installed. Run: pip install 'torch_gibq[recipes]'")
+        return _fail(f"{missing} is not installed. Run: pip install 'torch_gibq[{_EXTRAS[missing]}]'")
     except (ValueError, OSError, argparse.ArgumentError) as error:
         return _fail(str(error))
     except MemoryError as error:

@@ -1,9 +1,11 @@
 """From a command line and YAML configs to the arguments of a subcommand's ``run``."""
 
 import codecs
+import inspect
 import json
 import re
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +47,7 @@ def parse_flags(command: str, run: Callable[..., Any], arguments: Sequence[str])
 
     config: dict[str, Any] = {}
     flags, lists = [], []
-    for flag, *values in _grouped(arguments):
+    for flag, *values in _grouped(_named(arguments, run)):
         if flag == "--config" and values:
             for name in values:
                 _merge(config, read_config(name, command))
@@ -155,6 +157,13 @@ def _merge(config: dict[str, Any], later: dict[str, Any]) -> None:
             config[group] |= value
         else:
             config[group] = value
+
+
+def _named(arguments: Sequence[str], run: Callable[..., Any]) -> list[str]:
+    """Give the leading values the flags of ``run``'s positional arguments."""
+    names = inspect.getfullargspec(run).args
+    leading = list(takewhile(lambda argument: not argument.startswith("-"), arguments[: len(names)]))
+    return [f"--{name}={value}" for name, value in zip(names, leading, strict=False)] + list(arguments[len(leading) :])
 
 
 def _grouped(arguments: Sequence[str]) -> list[list[str]]:

@@ -5,6 +5,7 @@ from .errors import FitWarning, NotFittedError, PacketError
 from .formats.moved_modules import answer_to_old_names
 from .layers.block_vq import BlockVQ
 from .layers.codec import TaskCodec
+from .layers.conditional import ConditionalQuantizer
 from .layers.d4 import LatticeQuantizerD4
 from .layers.ecdq import RateAllocatedECDQ
 from .layers.projection import GIBProjection
@@ -31,6 +32,7 @@ __version__ = "0.1.0"
 __all__ = [
     "VMIVQ",
     "BlockVQ",
+    "ConditionalQuantizer",
     "FitWarning",
     "GIBProjection",
     "LatticeQuantizerD4",

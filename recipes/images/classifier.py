@@ -59,6 +59,11 @@ class Classifier:
             layer.reset_parameters()
         self.classes = classes
 
+    def on_pixels(self) -> nn.Module:
+        """Return the frozen network behind its normalisation, so that it takes images from 0 to 1."""
+        normalize = torchvision.transforms.Normalize(self.preprocessing.mean, self.preprocessing.std)
+        return nn.Sequential(normalize, self.network).requires_grad_(False).eval()
+
     def outputs_for(self, classes: Sequence[str]) -> Sequence[int] | None:
         """The output that stands for each of a dataset's classes, if they match."""
         if len(classes) == self.classes:

@@ -74,25 +74,23 @@ class Frame:
             packets = [self._opening(*parts) + parts[1] for parts in zip(headers, payloads, strict=True)]
         if not self.checksum:
             return packets
-        keyed = zip(packets, keys(), strict=True)
-        if self.cap is None:
-            return [packet + _checksum(packet, key) for packet, key in keyed]
-        return [_checksum(packet.rstrip(b"\0"), key) + packet for packet, key in keyed]
+        return [self._sealed(packet, key) for packet, key in zip(packets, keys(), strict=True)]
 
     def read(self, packets: list[bytes | None], keys: Keys) -> list[bytes | None]:
         """Return the packets without their checksums, or raise :class:`PacketError`. Lost ones stay ``None``."""
         if not self.checksum:
             return packets
-        bodies = list(packets)
-        for index, (packet, key) in enumerate(zip(packets, keys(), strict=True)):
-            if packet is None:
-                continue
-            cut = -CHECKSUM_BYTES if self.cap is None else CHECKSUM_BYTES
-            body, checksum = (packet[:cut], packet[cut:]) if self.cap is None else (packet[cut:], packet[:cut])
-            if checksum != _checksum(body if self.cap is None else body.rstrip(b"\0"), key):
+        bodies = list(map(self.body, packets))
+        for index, (packet, body, key) in enumerate(zip(packets, bodies, keys(), strict=True)):
+            if packet is not None and body is not None and packet != self._sealed(body, key):
                 raise PacketError(f"packet {index} ({len(packet)} bytes) fails its checksum")
-            bodies[index] = body
         return bodies
+
+    def body(self, packet: bytes | None) -> bytes | None:
+        """Return a packet without its checksum, unchecked."""
+        if packet is None or not self.checksum:
+            return packet
+        return packet[:-CHECKSUM_BYTES] if self.cap is None else packet[CHECKSUM_BYTES:]
 
     def split(self, body: bytes, parse: Callable[[bytes], tuple[HeaderT, bytes]]) -> tuple[HeaderT | None, bytes]:
         """Return the header of a result of :meth:`read`, if it has one, and its payload.
@@ -104,6 +102,9 @@ class Frame:
         if self.header == "marked" and body.startswith(HEADER_MARK):
             return parse(body[len(HEADER_MARK) :])
         return None, body
+
+    def _sealed(self, body: bytes, key: int) -> bytes:
+        return body + _checksum(body, key) if self.cap is None else _checksum(body.rstrip(b"\0"), key) + body
 
     def _opening(self, header: bytes, payload: bytes) -> bytes:
         if self.header == "marked":

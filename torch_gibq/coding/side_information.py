@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_gibq.errors import PacketError
 
 _LONGEST_VARINT = 10
+_ONES = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 
 
 def write_number(number: int) -> bytes:
@@ -30,6 +31,14 @@ def write_values(values: Tensor) -> bytes:
     if values.is_floating_point():
         return values.detach().cpu().double().numpy().astype(_float_format(values.dtype)).tobytes()
     return b"".join(write_number(2 * abs(value) - (value < 0)) for value in values.flatten().tolist())
+
+
+def write_unary(numbers: np.ndarray) -> bytes:
+    """Small numbers, each as that many zero bits and a one, most significant bit first."""
+    ends = np.cumsum(numbers + 1)
+    bits = np.zeros(ends[-1] if len(ends) else 0, np.bool_)
+    bits[ends - 1] = True
+    return np.packbits(bits).tobytes()
 
 
 class Reader:
@@ -55,6 +64,17 @@ class Reader:
             if byte < 128 and number < 1 << 64:
                 return number
         raise PacketError("its header holds a number of more than 64 bits")
+
+    def unary(self, count: int, limit: int) -> np.ndarray:
+        """Read ``count`` numbers that are all under ``limit``."""
+        data = np.frombuffer(self._packet, np.uint8)[self._cursor :][: -(-count * limit // 8)]
+        length = np.searchsorted(_ONES[data].cumsum(), count) + 1 if count else 0
+        ends = np.flatnonzero(np.unpackbits(data[:length]))
+        numbers = np.diff(ends, prepend=-1) - 1
+        if len(numbers) != count or (count and numbers.max() >= limit):
+            raise PacketError("its side information is damaged or cut short")
+        self._cursor += int(length)
+        return numbers
 
     def flags(self, shape: tuple[int, ...]) -> Tensor:
         runs: list[int] = []

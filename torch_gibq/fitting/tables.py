@@ -5,10 +5,11 @@ its scale. A feature's own table starts from what the other features of its scal
 """
 
 import functools
+import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool1d, pad
 
 from torch_gibq._tensors import fitting_mode
 from torch_gibq.coding.entropy_model import (
@@ -21,7 +22,7 @@ from torch_gibq.coding.entropy_model import (
 from torch_gibq.coding.scales import NUM_CENTROIDS, SCALES
 from torch_gibq.coding.tokens import NUM_TOKENS, token_cells
 from torch_gibq.functional.grid_coder import Conditions, GridCoder, Symbols, count_contexts
-from torch_gibq.functional.grids import Grid
+from torch_gibq.functional.grids import Grid, PricedGrid
 
 _SPARE_TOKENS = 16  # They give room beyond the data seen: an octave, or eight steps each way.
 _ESCAPE_SHARE = 0.01
@@ -31,6 +32,8 @@ _LEAST_TAIL_SAMPLES = 0.01
 _BANK_SAMPLES = (4.0, 16.0, 64.0, 256.0, 1024.0, 8192.0)
 """The bank counts as one of these numbers of symbols in a feature's own table, whichever predicts best."""
 _BANK_SAMPLES_IN_CENTROID = 16
+_NEIGHBOURS = 5
+_LEAST_KEPT = 0.5
 _OPENING_SPREADS = (1.0, 4.0)
 """The deviations of a capped packet's gain and level, before any has been seen."""
 _OPENING_DOUBT = 8
@@ -47,6 +50,18 @@ def gaussian_bank(grid: Grid, dither: bool = False) -> EntropyModel:
         return EntropyModel.from_probabilities(probabilities, torch.zeros(len(SCALES), NUM_CENTROIDS))
 
 
+@functools.cache
+def searched_bank(grid: PricedGrid) -> EntropyModel:
+    """Return the bank for Gaussian values under a search that trades error for bits.
+
+    On Shannon's curve, what is rebuilt has the values' variance less the error, so narrow values give only zeros.
+    """
+    with fitting_mode():
+        counts = torch.zeros(len(SCALES), grid.contexts, STORED_WIDTH, dtype=torch.float64)
+        probabilities, _ = _smoothed(counts, _gaussian_tables(grid, False, grid.error_per_bit / math.log(4)))
+        return EntropyModel.from_probabilities(probabilities, torch.zeros(len(SCALES), NUM_CENTROIDS))
+
+
 def fit_bank(coder: GridCoder, scaled: Tensor, symbols: Symbols, known: Conditions) -> tuple[EntropyModel, float]:
     """Fit a bank to values that were quantized with one.
 
@@ -57,6 +72,29 @@ def fit_bank(coder: GridCoder, scaled: Tensor, symbols: Symbols, known: Conditio
     probabilities, samples = _smoothed(counts, _gaussian_tables(coder.grid, known.dither is not None))
     centroids = _mean_offsets(*_sum_offsets(coder, scaled, symbols, known))[: len(SCALES)]
     return EntropyModel.from_probabilities(probabilities, centroids), _extra_bits(counts, probabilities, samples)
+
+
+def fit_bank_near(
+    prior: EntropyModel, coder: GridCoder, scaled: Tensor, symbols: Symbols, known: Conditions
+) -> EntropyModel:
+    """Like :func:`fit_bank`, but a table leaves ``prior`` only as far as its own symbols bear that out."""
+    counts = _count(coder, symbols, known, STORED_WIDTH)
+    expected = prior.probabilities().double()
+    expected = (1 - _SURPRISE) * expected + _SURPRISE * _heavy_tailed(counts + expected)
+    seen, totals = counts > 0, counts.sum(-1, keepdim=True)
+
+    def left_out_likelihood(samples: float) -> Tensor:
+        chances = (counts - 1 + samples * expected) / (totals - 1 + samples)
+        return (counts * chances.where(seen, 1.0).log()).sum(-1, keepdim=True)
+
+    # Neighbouring tables are wrong in the same way, so they choose the prior's weight together.
+    scores = torch.cat([left_out_likelihood(samples) for samples in _BANK_SAMPLES], -1)
+    scores = avg_pool1d(scores.permute(1, 2, 0), _NEIGHBOURS, 1, _NEIGHBOURS // 2).permute(2, 0, 1)
+    weight = torch.tensor(_BANK_SAMPLES)[scores.argmax(-1, keepdim=True)]
+    probabilities = ((counts + weight * expected) / (totals + weight)).where(totals > 0, prior.probabilities())
+    sums, members = _sum_offsets(coder, scaled, symbols, known)
+    centroids = (sums + _BANK_SAMPLES_IN_CENTROID * prior.centroids) / (members + _BANK_SAMPLES_IN_CENTROID)
+    return EntropyModel.from_probabilities(probabilities, centroids)
 
 
 def fit_own_tables(
@@ -128,10 +166,11 @@ def _mean_offsets(sums: Tensor, members: Tensor) -> Tensor:
 
 
 @functools.cache
-def _gaussian_tables(grid: Grid, dither: bool) -> Tensor:
+def _gaussian_tables(grid: Grid, dither: bool, error: float = 0.0) -> Tensor:
     """Return the probability of each token under each scale and context, (scales, contexts, STORED_WIDTH)."""
     least, members = map(torch.from_numpy, token_cells(STORED_WIDTH))
-    deviation = (torch.tensor(SCALES, dtype=torch.float64).square() + dither / 12).sqrt()[:, None, None]
+    variance = torch.tensor(SCALES, dtype=torch.float64).square()
+    deviation = ((variance - error).maximum(_LEAST_KEPT * variance) + dither / 12).sqrt()[:, None, None]
     inner, outer = (torch.special.ndtr(-grid.cell_edges(edge) / deviation) for edge in (least - 1, least + members - 1))
     mass = inner - outer
     mass[..., 0] = 1 - 2 * outer[..., 0]

@@ -81,6 +81,10 @@ class PricedGrid(Grid):
 
     error_per_bit: ClassVar[float] = 0.12
     """The squared error, in steps, that the search trades for one bit."""
+    rounding_error: ClassVar[float] = 1 / 12
+    """The mean squared error at high rates, in steps."""
+    unit: ClassVar[float] = 1.0
+    """The step at which the error is about that of rounding to whole numbers."""
 
     def search_costs(self, model: EntropyModel) -> Tensor:
         """Return the offset and the price of each small symbol, (tables, contexts, symbols, 2)."""
@@ -150,6 +154,8 @@ class TrellisGrid(PricedGrid):
     error_per_bit: ClassVar[float] = 0.35
     contexts: ClassVar[int] = 2
     ideal_error: ClassVar[float] = error_per_bit / math.log(4)  # On Shannon's curve, a bit is worth ln 4 errors.
+    rounding_error: ClassVar[float] = ideal_error
+    unit: ClassVar[float] = 0.55
 
     def machine(self, features: int) -> ContextMachine:
         return ContextMachine(NEXT_STATES[self.states], (0, 1) * (self.states // 2), self.stretch)

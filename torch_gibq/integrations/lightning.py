@@ -189,12 +189,14 @@ class QuantizerMonitor(Callback):
         bits: dict[str, Tensor] = {}
         for name, result in calls:
             bits[name] = bits.get(name, 0) + result.bits.detach().mean()
-            self._hits[name] += self._quantizers[name].count_codes(result.symbols)
+            if name in self._quantizers:
+                self._hits[name] += self._quantizers[name].count_codes(result.symbols)
         if batch_idx > 0 and not trainer._logger_connector.should_update_logs:
             return  # Logging is slow, and the logger would drop these.
         for name, spent in bits.items():
-            active = float(self._quantizers[name].active_features)
-            pl_module.log_dict({f"{name}/bits": spent, f"{name}/active_features": active}, batch_size=1)
+            pl_module.log(f"{name}/bits", spent, batch_size=1)
+            if name in self._quantizers:  # A conditional quantizer sends every element.
+                pl_module.log(f"{name}/active_features", float(self._quantizers[name].active_features), batch_size=1)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._recording.close()

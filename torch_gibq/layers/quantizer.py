@@ -1,8 +1,7 @@
 """The contract that every quantizer keeps."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from torch_gibq.functional.request import (
 )
 
 from .base import Layer, LayerT
+from .observable import Observable
 from .stored import PreparedT
 
 QUANTIZERS: dict[str, type["Quantizer[Any]"]] = {}
@@ -44,7 +44,7 @@ class Quantized(NamedTuple):
     """The layer's own scalar term, to be added to the training loss."""
 
 
-class Quantizer(Layer[PreparedT]):
+class Quantizer(Layer[PreparedT], Observable):
     """Turns features into packets of bytes and back; in a model, applies the error that this causes.
 
     Features lie on ``dim``, dimension 0 is the batch, and any others are positions that share the layer.
@@ -94,9 +94,6 @@ class Quantizer(Layer[PreparedT]):
         super().__init__(dim, device, dtype)
         self.num_features = num_features
         self.checksum = checksum
-        # Module hooks would miss direct calls of ``quantize``, so ``record`` and ``calibrate`` use these.
-        self._listeners: list[Callable[[Any, Quantized], None]] = []
-        self._interceptor: Callable[[Any, Tensor, Tensor | None], None] | None = None
 
     @classmethod
     def for_budget(
@@ -246,24 +243,6 @@ class Quantizer(Layer[PreparedT]):
             tensor.numpy(force=True) for tensor in self._shared_state() + [self.origin.float()] * self.has_origin
         )
 
-    @contextlib.contextmanager
-    def listening(self, listener: Callable[[Any, Quantized], None]) -> Iterator[None]:
-        """Call ``listener(layer, result)`` after each ``forward`` and ``quantize`` in the block."""
-        self._listeners.append(listener)
-        try:
-            yield
-        finally:
-            self._listeners.remove(listener)
-
-    @contextlib.contextmanager
-    def intercepting(self, interceptor: Callable[[Any, Tensor, Tensor | None], None]) -> Iterator[None]:
-        """Call ``interceptor(layer, z, mask)`` on each input in the block, even before the layer is fitted."""
-        self._interceptor = interceptor
-        try:
-            yield
-        finally:
-            self._interceptor = None
-
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
         raise NotImplementedError
 
@@ -317,7 +296,7 @@ class Quantizer(Layer[PreparedT]):
         return torch.where(arrived, values, self._usual_row())
 
     def _read(
-        self, z: Any, mask: Tensor | None, counter: Counter, max_bytes: MaxBytes, is_sent: bool = False
+        self, z: Any, mask: Tensor | None, counter: Counter = 0, max_bytes: MaxBytes = None, is_sent: bool = False
     ) -> tuple[Tensor, Tensor, Request]:
         """Return the input as a tensor, its float32 rows, and their description."""
         if self._interceptor is not None:

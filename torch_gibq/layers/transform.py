@@ -71,7 +71,7 @@ class Transform(StoredModule[PreparedT]):
     def _check_settings(self) -> None:
         check_count("tensor", self.tensor, 0)
         check_count("channels", self.channels)
-        check_count("dim", abs(self.dim) if isinstance(self.dim, int) else self.dim, 1, 8)
+        check_count("dim", abs(self.dim) if type(self.dim) is int else self.dim, 1, 8)
 
     def _check_shapes(self, positions: int, slots: int) -> None:
         check_count("the number of slots", slots)

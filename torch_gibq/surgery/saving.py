@@ -18,7 +18,7 @@ from torch_gibq.training.models import ModelT, forget_compiled_graphs, unwrap
 
 from .inserting.attachment import ATTRIBUTE, InsertedBottleneck, attach, detach, find_bottleneck, require_bottleneck
 
-_BLUEPRINT_KEY = "torch_gibq_blueprint"
+BLUEPRINT_KEY = "torch_gibq_blueprint"
 _BUILDERS = {"TaskCodec": "layers.codec", "ImageCodec": "integrations.compressai"}
 """The classes that a file can build, from what their ``blueprint`` method said. A file can name no other."""
 
@@ -37,7 +37,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         tensors[key] = value.detach().to("cpu", copy=True).contiguous()  # Tied weights share memory.
     metadata = {FORMAT_KEY: str(FORMAT_VERSION)}
     if (name := type(root).__name__) in _BUILDERS and hasattr(root, "blueprint"):
-        metadata[_BLUEPRINT_KEY] = json.dumps([name, root.blueprint()])
+        metadata[BLUEPRINT_KEY] = json.dumps([name, root.blueprint()])
     write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
 
 
@@ -61,7 +61,7 @@ def load(model: Any, path: str | os.PathLike[str]) -> Any:
     """
     tensors, metadata = read_tensors(Path(path), f"{ATTRIBUTE}.")
     try:
-        model = _built(model, metadata.get(_BLUEPRINT_KEY))
+        model = _built(model, metadata.get(BLUEPRINT_KEY))
         _load_tensors(unwrap(model), tensors, is_whole=not Path(path).is_dir())
     except (RuntimeError, ValueError) as error:
         name = model.__name__ if isinstance(model, type) else type(model).__name__

@@ -17,6 +17,8 @@ from torch_gibq.fitting.ridge import fit_ridge
 from torch_gibq.fitting.summary import Needs, summarize
 from torch_gibq.layers.base import Layer
 from torch_gibq.layers.codec import TaskCodec
+from torch_gibq.layers.conditional import ConditionalQuantizer
+from torch_gibq.layers.observable import Observable
 from torch_gibq.layers.projection import GIBProjection
 from torch_gibq.layers.quantizer import Quantizer
 
@@ -63,7 +65,9 @@ def calibrate(
             reached = _inputs(root, list(pending), batches, "calibrate" if progress else None)
             layer, data = _first_reached(reached, pending, distributed)
             with naming_errors(f"calibrate of {pending.pop(layer)!r}"):
-                if isinstance(layer, Quantizer) and (rebudget or layer.follows_transform):
+                if isinstance(layer, ConditionalQuantizer):
+                    layer.fit(((x, *context) for x, _, context in data), distributed=distributed)
+                elif isinstance(layer, Quantizer) and (rebudget or layer.follows_transform):
                     layer.rebudget(((x, None, mask) for x, _, mask in data), distributed=distributed)
                 else:
                     layer.fit(data, targets=targets, distributed=distributed)
@@ -129,7 +133,7 @@ def cca_init(
 
 
 def _fittable(module: nn.Module, quantizers_only: bool, name: str = "") -> Iterator[tuple[Any, str]]:
-    if isinstance(module, Quantizer if quantizers_only else Quantizer | GIBProjection | TaskCodec):
+    if isinstance(module, Observable if quantizers_only else Observable | GIBProjection | TaskCodec):
         yield module, name
     else:
         for child_name, child in module.named_children():
@@ -145,12 +149,12 @@ def _stored(batches: Batches, distributed: bool) -> Batches:
 
 def _inputs(
     model: nn.Module, layers: list[nn.Module], batches: Batches, description: str | None
-) -> Iterator[tuple[nn.Module, tuple[Tensor, Any, Tensor | None]]]:
-    """For each batch, the first of ``layers`` that it reaches, with the ``(x, y, mask)`` to fit it on."""
+) -> Iterator[tuple[nn.Module, tuple[Tensor, Any, Any]]]:
+    """For each batch, the first of ``layers`` that it reaches, with the ``(x, y, context)`` to fit it on."""
     for call in calls(batches, description):
         with contextlib.ExitStack() as hooks:
             for layer in layers:
-                if isinstance(layer, Quantizer):
+                if isinstance(layer, Observable):
                     hooks.enter_context(layer.intercepting(stop_at_input))
                 else:
                     hooks.enter_context(layer.register_forward_pre_hook(_stop_before, with_kwargs=True))

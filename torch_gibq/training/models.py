@@ -24,8 +24,8 @@ class StopForward(BaseException):
         self.module, self.value = module, value
 
 
-def stop_at_input(layer: nn.Module, x: Tensor, mask: Tensor | None) -> None:
-    raise StopForward(layer, (x, mask))
+def stop_at_input(layer: nn.Module, x: Tensor, context: Any) -> None:
+    raise StopForward(layer, (x, context))
 
 
 def unwrap(model: nn.Module) -> nn.Module:

@@ -1,4 +1,4 @@
-"""Adapters that put torch_gibq's quantizers into CompressAI models."""
+"""Requantizes trained CompressAI models, and puts torch_gibq's quantizers into those that are still to be trained."""
 
 try:
     import compressai  # noqa: F401
@@ -6,5 +6,16 @@ except ImportError as error:
     raise ImportError("This adapter needs CompressAI. Run: pip install 'torch_gibq[compressai]'") from error
 
 from .bottleneck import QuantizerBottleneck, QuantizerLatentCodec
+from .conditional import ConditionalLatentCodec, QuantizerConditional, use_conditional_quantizer
+from .images.codec import ImageCodec
+from .images.requantizing import requantize
 
-__all__ = ["QuantizerBottleneck", "QuantizerLatentCodec"]
+__all__ = [
+    "ConditionalLatentCodec",
+    "ImageCodec",
+    "QuantizerBottleneck",
+    "QuantizerConditional",
+    "QuantizerLatentCodec",
+    "requantize",
+    "use_conditional_quantizer",
+]

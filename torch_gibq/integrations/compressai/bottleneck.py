@@ -19,6 +19,12 @@ from .tracking import DriftTracker
 _LATER_GROUP = "follows_other_groups"
 
 
+def even_likelihoods(bits: Tensor, like: Tensor) -> Tensor:
+    """Spread each sample's bits over its elements, since one probability for a whole sample would underflow."""
+    likelihoods = torch.exp2(-bits / max(1, math.prod(like.shape[1:])))
+    return likelihoods.view(-1, *[1] * (like.dim() - 1)).expand_as(like)
+
+
 class QuantizerBottleneck(EntropyBottleneck):
     """Stands in for ``EntropyBottleneck``, and holds its quantizer's bit budget while the model trains.
 
@@ -67,9 +73,7 @@ class QuantizerBottleneck(EntropyBottleneck):
             raise ValueError("training=True cannot override eval mode here. Call train() instead.")
         is_learning = self.training and torch.is_grad_enabled()
         result = self._tracker.quantize(x) if is_learning else self.quantizer.quantize(x)
-        bits = self._string_bits(result) + self._zero()
-        likelihoods = torch.exp2(-bits / max(1, math.prod(x.shape[1:])))
-        return result.values, likelihoods.view(-1, *[1] * (x.dim() - 1)).expand_as(x)
+        return result.values, even_likelihoods(self._string_bits(result) + self._zero(), x)
 
     def compress(self, x: Tensor) -> list[bytes]:
         """Return one string per sample."""

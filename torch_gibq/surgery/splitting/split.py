@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq._checks import check_amount
+from torch_gibq._tensors import cpu_by_default
 from torch_gibq.surgery.inserting.attachment import detach, require_bottleneck, without_nested_tensors
 from torch_gibq.surgery.tracing.crossing import check_cut, divide
 from torch_gibq.surgery.tracing.dataflow import features_of, trace
@@ -51,6 +52,7 @@ def split(model: nn.Module, *, max_growth: float = 64) -> tuple[Sender, Receiver
     return sender, receiver
 
 
+@cpu_by_default()
 def _trial_inputs(model: nn.Module, site: Site) -> dict[str, Tensor]:
     """Made-up inputs of the calibrated sizes, so that splitting needs no data."""
     random, inputs = torch.Generator().manual_seed(0), {}

@@ -87,9 +87,7 @@ def survey(model: nn.Module, after: str, example: Call, dim: int | None) -> tupl
         flow = trace(model, name_arguments(positional, call.args, call.kwargs), lambda: call.run(model))
     except RuntimeError as error:
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in call.tensors())
-        error.args = (
-            f"{error}\nThe model was given the first samples of data, of shape {shapes}. Dimension 0 of data must be the batch.",
-        )
+        error.args = (f"{error}\nThe model was given data of shape {shapes}. Dimension 0 of data must be the batch.",)
         raise
     # A tokenizer may give more than the model reads.
     whole = {

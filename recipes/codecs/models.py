@@ -1,0 +1,71 @@
+"""Builds a CompressAI model or a requantized codec from a name and a file."""
+
+import difflib
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from compressai.registry import MODELS
+from compressai.zoo import image_models
+from compressai.zoo.pretrained import load_pretrained
+from torch import Tensor
+
+import torch_gibq as gibq
+from torch_gibq.formats.files import read_tensors
+from torch_gibq.integrations.compressai import ImageCodec, requantize
+from torch_gibq.surgery.saving import BLUEPRINT_KEY
+
+_IMAGE_FAMILIES = ("bmshj", "mbt", "cheng", "elic")
+
+
+def architecture(name: str) -> Any:
+    """Return the class of that name in CompressAI's registry."""
+    known = {key: kind for key, kind in MODELS.items() if key.startswith(_IMAGE_FAMILIES)}
+    known |= {kind.__name__: kind for kind in known.values()}
+    if name not in known:
+        nearest = ", ".join(difflib.get_close_matches(name, known, cutoff=0))
+        raise ValueError(f"CompressAI has no image model {name!r}. The nearest names are {nearest}.")
+    return known[name]
+
+
+def read_model(name: str, checkpoint: str | None, quality: int | None) -> Any:
+    """Return a model in eval mode, with the weights of a file or else of the zoo."""
+    kind = architecture(name)
+    if checkpoint is not None:
+        return _with_weights(kind, read_tensors(Path(checkpoint).expanduser(), "")[0], checkpoint)
+    if name not in image_models or quality is None:
+        raise ValueError(
+            f"{name} needs --checkpoint" + (", or --quality for the zoo's." if name in image_models else ".")
+        )
+    try:
+        return image_models[name](quality, pretrained=True, progress=False).eval()
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"cannot get the zoo's weights of {name} ({error}). Give --checkpoint.") from error
+
+
+def read_codec(name: str | None, checkpoint: str | None, quality: int | None) -> ImageCodec:
+    """Return a saved codec, or else the one that any machine builds alike around a model."""
+    if checkpoint is not None:
+        tensors, metadata = read_tensors(path := Path(checkpoint).expanduser(), "")
+        if BLUEPRINT_KEY in metadata:
+            try:
+                name = str(json.loads(metadata[BLUEPRINT_KEY])[1]["architecture"])
+            except (ValueError, LookupError, TypeError) as error:
+                raise ValueError(f"{checkpoint} holds no image codec.") from error
+            weights = {key.removeprefix("model."): value for key, value in tensors.items() if key.startswith("model.")}
+            return gibq.load(_with_weights(architecture(name), weights, checkpoint), path)
+    if name is None:
+        raise ValueError("give --checkpoint with a saved codec, or --model with --checkpoint or --quality.")
+    return requantize(read_model(name, checkpoint, quality), progress=False)
+
+
+def _with_weights(kind: Any, state: dict[str, Tensor], source: str) -> Any:
+    try:
+        with torch.random.fork_rng([]):
+            return kind.from_state_dict(load_pretrained(state)).eval()
+    except (KeyError, RuntimeError, AssertionError, IndexError) as error:
+        raise ValueError(
+            f"{source} does not fit a stock {kind.__name__} ({str(error)[:200]}). Name its architecture with --model. "
+            "If its layers were changed, build it in Python."
+        ) from error

@@ -1,0 +1,1 @@
+"""A trained CompressAI model as a codec from images to files."""

@@ -1,0 +1,137 @@
+"""The passes over the latents of one image: writing them, reading them, and repeating them on another copy."""
+
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from torch_gibq.errors import PacketError
+from torch_gibq.functional.conditional_code import Coded
+from torch_gibq.layers.conditional import ConditionalQuantizer
+
+_NARROWEST_VARIANCE = 0.18
+
+
+class Setting(NamedTuple):
+    """What both ends code an image with."""
+
+    bottlenecks: Any
+    """A coder for the latent of each entropy bottleneck."""
+    has_hyperprior: bool
+    """Without one, a bottleneck's latent is the main one, and each channel has a fixed scale."""
+    quantizer: ConditionalQuantizer
+    step: float
+    amplification: float = 0.0
+    """A decoder that was trained on noise shrinks narrow values. Centroids are shrunk already, so this undoes it."""
+    factors: Tensor | None = None
+    """The factor on the step in each region of the image, (rows, columns)."""
+
+    def step_for(self, latent: Tensor) -> Tensor | float:
+        if self.factors is None:
+            return self.step
+        return self.step * interpolate(self.factors.to(latent.device)[None, None], latent.shape[2:])
+
+
+class Latent(NamedTuple):
+    """One call of the model for a main latent."""
+
+    y: Tensor
+    scales: Tensor
+    means: Tensor | None
+    decoded: Tensor
+
+
+class _Pass:
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.table_check = setting, 0
+
+    def side(self, index: int, z: Tensor | None, size: Sequence[int]) -> Tensor:
+        coder = self.setting.bottlenecks[index]
+        if self.setting.has_hyperprior:
+            return coder.decompress([self._side_string(coder, z)], size)
+        scales, means = (each[None, :, None, None].expand(-1, -1, *size) for each in (coder.scale, coder.median))
+        return self.main(z, scales, means)
+
+    def main(self, y: Tensor | None, scales: Tensor, means: Tensor | None) -> Tensor:
+        quantizer, step = self.setting.quantizer, self.setting.step_for(scales)
+        coded = self._main_code(y, scales, means, step)
+        self.table_check = zlib.crc32(coded.known.tables.byte().numpy(force=True), self.table_check)
+        values = quantizer.code.values(coded)
+        if amplification := self.setting.amplification:
+            values = values * (1 + amplification / (scales.flatten(1).square() + _NARROWEST_VARIANCE))
+        return quantizer.from_steps(values, scales, means, step)
+
+    def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
+        raise NotImplementedError
+
+    def _main_code(self, y: Any, scales: Tensor, means: Tensor | None, step: Tensor | float) -> Coded:
+        raise NotImplementedError
+
+
+class Writer(_Pass):
+    """Collects a payload for each latent."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.payloads: list[bytes] = []
+
+    def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
+        self.payloads += coder.compress(z)
+        return self.payloads[-1]
+
+    def _main_code(self, y: Any, scales: Tensor, means: Tensor | None, step: Tensor | float) -> Coded:
+        quantizer = self.setting.quantizer
+        payloads, coded = quantizer.code.encode(*quantizer.in_steps(y, scales, means, step))
+        self.payloads += payloads
+        return coded
+
+
+class Recorder(Writer):
+    """A writer that also keeps the main latents."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.latents: list[Latent] = []
+        self.side_payloads: list[bytes] = []
+
+    def main(self, y: Any, scales: Tensor, means: Tensor | None) -> Tensor:
+        self.latents.append(Latent(y, scales, means, super().main(y, scales, means)))
+        return self.latents[-1].decoded.clone()
+
+    def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
+        self.side_payloads.append(super()._side_string(coder, z))
+        return self.side_payloads[-1]
+
+
+class Reader(_Pass):
+    def __init__(self, setting: Setting, payloads: Iterable[bytes]) -> None:
+        super().__init__(setting)
+        self._payloads = iter(payloads)
+
+    def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
+        if (payload := next(self._payloads, None)) is None:
+            raise PacketError("the model asks for more latents than it holds")
+        return payload
+
+    def _main_code(self, y: Any, scales: Tensor, means: Tensor | None, step: Tensor | float) -> Coded:
+        quantizer = self.setting.quantizer
+        spread = quantizer.in_steps(scales, scales, None, step)[1]
+        return quantizer.code.decode([self._side_string(None, None)], spread)
+
+
+class Replay(Reader):
+    """Gives a receiver the sender's symbols outright, and notes how far its scales are from the sender's."""
+
+    def __init__(self, setting: Setting, recorded: Recorder) -> None:
+        super().__init__(setting, recorded.side_payloads)
+        self._latents, self.largest_error = iter(recorded.latents), 0.0
+
+    def main(self, y: Tensor | None, scales: Tensor, means: Tensor | None) -> Tensor:
+        sent = next(self._latents)
+        error = (scales / sent.scales.to(scales)).log().abs().nan_to_num(0, 0, 0)
+        self.largest_error = max(self.largest_error, float(torch.max(error)))
+        decoded = sent.decoded.to(scales)
+        return decoded if means is None or sent.means is None else decoded - sent.means.to(scales) + means

@@ -1,0 +1,168 @@
+"""One call from a trained CompressAI model to a better codec."""
+
+import contextlib
+import copy
+import math
+import random
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torch_gibq.coding.steady_tables import LEAST_TOLERANCE, MOST_TOLERANCE
+from torch_gibq.errors import naming_errors
+from torch_gibq.fitting.conditional import ENOUGH_VALUES
+from torch_gibq.fitting.warnings import warn
+from torch_gibq.layers.conditional import ConditionalQuantizer
+from torch_gibq.training.models import copy_model, dtype_of, unwrap
+from torch_gibq.training.tasks import TaskSpec
+
+from .codec import OCTAVES, ImageCodec
+from .inputs import each_image
+from .packet import LEVELS_PER_OCTAVE
+from .passes import Reader, Recorder, Replay, Writer
+
+_MOST_CROPS, _CROP_SIDE = 96, 256
+_MOST_IMAGES = 4096
+_TRIAL_CROPS = 8
+_AMPLIFICATION_STEP = 0.1
+_FRAME_BYTES, _NOTABLE_LOSS = 32, 0.2
+_TOLERANCE_MARGIN = 8
+_COSTLY_TOLERANCE = 1e-3
+
+Prepared = tuple[Tensor, Tensor | None, Any]
+
+
+@torch.inference_mode(False)
+def requantize(
+    model: nn.Module,
+    images: Any = None,
+    task: Any = None,
+    *,
+    objective: TaskSpec | None = None,
+    states: int = 32,
+    tolerance: float | None = None,
+    progress: bool = True,
+) -> ImageCodec:
+    """Return a codec that needs fewer bytes than a trained CompressAI model, at any rate. The model stays as it is.
+
+    Args:
+        model: A factorized, hyperprior, checkerboard or ELIC model, whose layers may have been changed.
+        images: A few dozen images like those to be sent, from 0 to 1: a batch, a list or a loader. Without any, the
+            codec keeps Gaussian tables. It then saves less, but two machines can each build the same one.
+        task: A network that will read the decoded images, from 0 to 1. The sender then gives each region the step
+            that the network deserves there. The receiver does not need it.
+        objective: What counts in the network's output, as ``task`` does for ``insert``: ``"classification"``,
+            ``"mse"`` or a function of the output. By default logits are a classification, and all else is ``"mse"``.
+        states: As for :class:`ConditionalQuantizer`.
+        tolerance: By what share two machines' scales may differ. By default it is measured on ``images``.
+        progress: Show a bar.
+
+    Raises:
+        ValueError: If the model has a pixel-by-pixel context, or the images do not suit it.
+    """
+    with naming_errors("requantize"):
+        stream = iter(()) if images is None else islice(each_image(images), _MOST_IMAGES)
+        first = list(islice(stream, 1))
+        if images is not None and not first:
+            raise ValueError("images is empty. Pass at least one, or None.")
+        codec = ImageCodec(model, states, first[0].shape[1] if first else 3).set_task(task, objective)
+        crops = [codec.prepare(crop) for crop in _random_crops(chain(first, stream), codec.geometry.stride)]
+        if tolerance is None and crops:
+            tolerance = _measured_tolerance(codec, crops[:_TRIAL_CROPS])
+        for index, octave in enumerate(tqdm(OCTAVES, "fitting tables", leave=False, disable=not progress, delay=1)):
+            options = {} if tolerance is None else {"tolerance": tolerance}
+            quantizer = ConditionalQuantizer(states, **options).to(codec.quantizers[index].header)
+            if crops:
+                quantizer.fit(_latents(codec, crops, octave), distributed=False)
+            codec.quantizers[index] = quantizer.eval()
+            if crops:
+                codec.amplification[index] = _best_amplification(codec, crops[:_TRIAL_CROPS], octave)
+        if crops and not codec.expects_task:
+            _warn_if_worse(codec, copy_model(unwrap(model)).to(dtype_of(codec)).eval(), crops[:_TRIAL_CROPS])
+    return codec
+
+
+def _random_crops(images: Iterator[Tensor], stride: int) -> list[Tensor]:
+    """Return a uniform sample of the images' squares. They hold whole tiles, so that no padding is learned from."""
+    chance, kept, seen = random.Random(0), list[Tensor](), 0
+    for image in images:
+        sides = [min(side, max(stride, min(side, _CROP_SIDE) // stride * stride)) for side in image.shape[2:]]
+        for _ in range(min(_MOST_CROPS, max(1, image[0, 0].numel() // _CROP_SIDE**2))):
+            top, left = (chance.randint(0, whole - side) for whole, side in zip(image.shape[2:], sides, strict=True))
+            place, seen = len(kept) if seen < _MOST_CROPS else chance.randint(0, seen), seen + 1
+            if place < _MOST_CROPS:
+                kept[place : place + 1] = [image[..., top : top + sides[0], left : left + sides[1]].clone()]
+    chance.shuffle(kept)
+    return kept
+
+
+def _latents(codec: ImageCodec, crops: Sequence[Prepared], octave: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield latents and their scales over a step of one, from crops that are coded all across the octave."""
+    chance, values = random.Random(octave), 0
+    for index in range(max(len(crops), 8)):
+        padded, y, regions = crops[(index + octave * len(crops) // 2) % len(crops)]
+        setting = codec.setting(LEVELS_PER_OCTAVE * octave, regions)
+        setting = setting._replace(step=setting.step * 2 ** chance.uniform(-0.5, 0.5))
+        codec.send(recorder := Recorder(setting), padded, y)
+        for latent in recorder.latents:
+            step = setting.step_for(latent.y)
+            yield (latent.y if latent.means is None else latent.y - latent.means) / step, latent.scales / step
+            values += latent.y.numel()
+        if values >= ENOUGH_VALUES:
+            return
+
+
+def _best_amplification(codec: ImageCodec, crops: Sequence[Prepared], octave: int) -> float:
+    """Return the lowest point of a parabola through the images' errors at three amplifications."""
+
+    def log_error(amplification: float) -> float:
+        total = 0.0
+        for padded, y, regions in crops:
+            setting = codec.setting(LEVELS_PER_OCTAVE * octave, regions)._replace(amplification=amplification)
+            sent = codec.send(writer := Writer(setting), padded, y)
+            decoded = codec.receive(Reader(setting, writer.payloads), sent["shape"], len(sent["strings"]))
+            total += float(((decoded - padded).square().mean() + 1e-6).log())
+        return total
+
+    none, some, more = (log_error(_AMPLIFICATION_STEP * times) for times in range(3))
+    if not (curvature := none - 2 * some + more) > 0:
+        return 0.0
+    return _AMPLIFICATION_STEP * min(max(1 + (none - more) / (2 * curvature), 0.0), 2.0)
+
+
+@torch.no_grad()
+def _warn_if_worse(codec: ImageCodec, stock: nn.Module, crops: Sequence[Prepared]) -> None:
+    """A model that changes its latent in ways of its own may not suit the stand-ins."""
+    limits, errors = [], []
+    for padded, _, _ in crops:
+        output = stock(padded)
+        bits = sum(-likelihoods.log2().sum() for likelihoods in output["likelihoods"].values())
+        limits.append(int(bits.nan_to_num(0, 0, 0) / 8) + _FRAME_BYTES)
+        errors.append((output["x_hat"].clamp(0, 1) - padded).square().mean())
+    images = [padded for padded, _, _ in crops]
+    with contextlib.suppress(ValueError):  # The model's estimate may be less than any real packet.
+        ours = sum(
+            (new - old).square().mean() for new, old in zip(codec(images, max_bytes=limits), images, strict=True)
+        )
+        if (loss := 10 * math.log10((ours + 1e-9) / (sum(errors) + 1e-9))) > _NOTABLE_LOSS:
+            warn(f"At the model's own rate, this codec's PSNR is {loss:.1f} dB lower than the model's. Keep the model.")
+
+
+def _measured_tolerance(codec: ImageCodec, crops: Sequence[Prepared]) -> float:
+    """Another machine's rounding errors are of the size of this one's, which float64 shows."""
+    single, double = (copy.deepcopy(codec).cpu().to(dtype) for dtype in (torch.float32, torch.float64))
+    error = 0.0
+    for padded, _, _ in crops:
+        sent = single.send(recorder := Recorder(single.setting(0)), padded.cpu().float())
+        double.receive(replay := Replay(double.setting(0), recorder), sent["shape"], len(sent["strings"]))
+        error = max(error, replay.largest_error)
+    if _TOLERANCE_MARGIN * error > _COSTLY_TOLERANCE:
+        warn(
+            f"This model's scales move by a share of {error:.2g} with rounding errors, so packets that decode on any "
+            "machine take notably more bytes. If both ends are alike, pass tolerance=1e-4."
+        )
+    return float(f"{min(max(_TOLERANCE_MARGIN * error, LEAST_TOLERANCE), MOST_TOLERANCE):.1e}")

@@ -1,0 +1,113 @@
+"""Takes the entropy coding out of a model's own ``compress`` and ``decompress``, which otherwise run unchanged.
+
+The model's entropy layers are replaced by stand-ins that hand each latent to the *pass* under way. So any
+arrangement of hyperpriors, channel groups and checkerboards works, and nothing here knows an architecture.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import torch
+from compressai.entropy_models import EntropyBottleneck, GaussianConditional
+from compressai.latent_codecs import ChannelGroupsLatentCodec
+from torch import Tensor, nn
+
+from ..bottleneck import QuantizerBottleneck
+from ..conditional import ScalesAsIndexes, replace_conditionals
+from ..swapping import scale_bound, swap
+from .density import Density
+
+
+class Pass(Protocol):
+    """Writes or reads the latents of one image, in the order in which the model asks. A reader is given no latent."""
+
+    def side(self, index: int, z: Tensor | None, size: Sequence[int]) -> Tensor:
+        """Code the latent of the model's ``index``-th entropy bottleneck, and return what the receiver gets."""
+
+    def main(self, y: Tensor | None, scales: Tensor, means: Tensor | None) -> Tensor:
+        """Likewise for a latent with predicted scales."""
+
+
+_PASS: contextvars.ContextVar[Pass] = contextvars.ContextVar("pass")
+
+
+@contextlib.contextmanager
+def running(current: Pass) -> Iterator[None]:
+    token = _PASS.set(current)
+    try:
+        yield
+    finally:
+        _PASS.reset(token)
+
+
+def _current() -> Pass:
+    if (current := _PASS.get(None)) is None:
+        raise ValueError("this model belongs to an ImageCodec. Call the codec's compress and decompress.")
+    return current
+
+
+class _Decoded(bytes):
+    """A string that carries its decoded latent, since senders decode what they have just written."""
+
+    latent: Tensor
+
+    @classmethod
+    def of(cls, latent: Tensor) -> list[bytes]:
+        string = cls()
+        string.latent = latent
+        return [string]
+
+
+class BottleneckStandIn(EntropyBottleneck):
+    """It keeps the density's weights, so that the codec's file still holds the whole stock model."""
+
+    def __init__(self, original: EntropyBottleneck, index: int) -> None:
+        with torch.random.fork_rng([]):
+            super().__init__(original.channels, filters=getattr(original, "filters", ()))
+        self.index = index
+        theirs = dict(original.named_parameters()) if not isinstance(original, QuantizerBottleneck) else {}
+        for name, weight in self.named_parameters():
+            weight.data = theirs.get(name, torch.zeros_like(weight)).detach()
+
+    def compress(self, x: Tensor) -> list[bytes]:
+        return _Decoded.of(_current().side(self.index, x, x.shape[2:]))
+
+    def decompress(self, strings: Sequence[bytes], size: Sequence[int]) -> Tensor:
+        return strings[0].latent if isinstance(strings[0], _Decoded) else _current().side(self.index, None, size)
+
+
+class ConditionalStandIn(ScalesAsIndexes):
+    def compress(self, inputs: Tensor, indexes: Tensor, means: Tensor | None = None) -> list[bytes]:
+        return _Decoded.of(_current().main(inputs, indexes, means))
+
+    def decompress(
+        self, strings: Sequence[bytes], indexes: Tensor, dtype: torch.dtype | None = None, means: Tensor | None = None
+    ) -> Tensor:
+        return strings[0].latent if isinstance(strings[0], _Decoded) else _current().main(None, indexes, means)
+
+
+def install_stand_ins(model: Any) -> list[nn.Module]:
+    """Replace the model's entropy layers, and return a coder for the latent of each bottleneck."""
+    bottlenecks = [each for each in model.modules() if isinstance(each, EntropyBottleneck)]
+    conditionals = [each for each in model.modules() if isinstance(each, GaussianConditional)]
+    name = type(model).__name__
+    if not (bottlenecks and hasattr(model, "compress") and hasattr(model, "decompress")):
+        raise ValueError(
+            f"{name} is no CompressAI image model: it needs an EntropyBottleneck, compress and decompress."
+        )
+    if not conditionals and any(isinstance(each, QuantizerBottleneck) for each in bottlenecks):
+        raise ValueError(f"{name} already codes its latent with a torch_gibq quantizer. Use its own compress.")
+    coders = [each if isinstance(each, QuantizerBottleneck) else Density(each) for each in bottlenecks]
+    swap(model, {each: BottleneckStandIn(each, index) for index, each in enumerate(bottlenecks)})
+    replace_conditionals(model, {each: ConditionalStandIn(scale_bound(each)) for each in conditionals})
+    for groups in (each for each in model.modules() if isinstance(each, ChannelGroupsLatentCodec)):
+        for layer in (*groups.channel_context.values(), *filter(None, [getattr(model, "g_s", None)])):
+            layer.register_forward_pre_hook(_in_own_precision)
+    return coders
+
+
+def _in_own_precision(layer: nn.Module, args: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Channel groups decode into float32, whatever the model's precision."""
+    return (args[0].to(next(layer.parameters(), args[0]).dtype), *args[1:])
