@@ -1,9 +1,8 @@
 """The ``gibq`` command.
 
 A subcommand is a module of this package with a function ``run``. Its annotated arguments are the flags and the
-keys of the configs, those before the ``*`` may also be given by position, and its docstring is the help.
-For bad input it raises ``ValueError`` or
-``OSError``. Only the chosen module is imported.
+keys of the configs, those before the ``*`` may also be given by position, and its docstring is the help. For bad
+input it raises ``ValueError`` or ``OSError``. Only the chosen module is imported.
 """
 
 import argparse

@@ -20,7 +20,7 @@ from torch_gibq.integrations.compressai.swapping import check_supported
 from torch_gibq.recipes.data.images.batches import random_part
 from torch_gibq.recipes.data.images.loading import Images, load_images
 from torch_gibq.recipes.images.classifier import PRETRAINED, Classifier
-from torch_gibq.recipes.regression.sweep import format_table
+from torch_gibq.recipes.tables import format_table
 
 from . import curves, training
 from .models import architecture, read_model
@@ -152,17 +152,9 @@ def _read_all(images: Images) -> tuple[list[Tensor], list[int]]:
 
 
 def _report(points: list[curves.Point], accuracy_name: str, settings: dict[str, Any], folder: Path) -> None:
-    rows = [
-        (
-            p.codec,
-            p.setting,
-            f"{p.bits_per_pixel:.3f}",
-            f"{p.psnr:.2f}",
-            "" if p.accuracy is None else f"{p.accuracy:.1%}",
-        )
-        for p in points
-    ]
-    print(format_table([("codec", "setting", "bits a pixel", "PSNR (dB)", accuracy_name), *rows]))
+    columns = {"bits_per_pixel": ("Bits a pixel", ".3f"), "psnr": ("PSNR (dB)", ".2f")}
+    rows = [{"model": f"{point.codec} {point.setting}", **point._asdict()} for point in points]
+    print(format_table(rows, columns | {"accuracy": (accuracy_name.capitalize(), ".1%")}))
     report = {"settings": settings, "accuracy_is": accuracy_name, "points": [point._asdict() for point in points]}
     write_atomically(folder / "results.json", json.dumps(report, indent=1, default=str).encode())
     curves.plot(points, accuracy_name, folder / "rate.png")

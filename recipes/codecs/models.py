@@ -12,7 +12,7 @@ from compressai.zoo.pretrained import load_pretrained
 from torch import Tensor
 
 import torch_gibq as gibq
-from torch_gibq.formats.files import read_tensors
+from torch_gibq.formats.files import read_weights
 from torch_gibq.integrations.compressai import ImageCodec, requantize
 from torch_gibq.surgery.saving import BLUEPRINT_KEY
 
@@ -33,7 +33,7 @@ def read_model(name: str, checkpoint: str | None, quality: int | None) -> Any:
     """Return a model in eval mode, with the weights of a file or else of the zoo."""
     kind = architecture(name)
     if checkpoint is not None:
-        return _with_weights(kind, read_tensors(Path(checkpoint).expanduser(), "")[0], checkpoint)
+        return _with_weights(kind, read_weights(Path(checkpoint).expanduser())[0], checkpoint)
     if name not in image_models or quality is None:
         raise ValueError(
             f"{name} needs --checkpoint" + (", or --quality for the zoo's." if name in image_models else ".")
@@ -47,7 +47,7 @@ def read_model(name: str, checkpoint: str | None, quality: int | None) -> Any:
 def read_codec(name: str | None, checkpoint: str | None, quality: int | None) -> ImageCodec:
     """Return a saved codec, or else the one that any machine builds alike around a model."""
     if checkpoint is not None:
-        tensors, metadata = read_tensors(path := Path(checkpoint).expanduser(), "")
+        tensors, metadata = read_weights(path := Path(checkpoint).expanduser())
         if BLUEPRINT_KEY in metadata:
             try:
                 name = str(json.loads(metadata[BLUEPRINT_KEY])[1]["architecture"])

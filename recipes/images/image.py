@@ -18,7 +18,8 @@ from torch_gibq._checks import check_amount, check_count
 from torch_gibq.recipes.data.images.batches import ImageBatches, Preprocessing, random_part
 from torch_gibq.recipes.data.images.loading import NO_LABEL, ImageTask, load_images
 from torch_gibq.recipes.regression.network import QuantizerName
-from torch_gibq.recipes.regression.sweep import UNQUANTIZED, as_budgets, format_table
+from torch_gibq.recipes.regression.sweep import UNQUANTIZED, as_budgets
+from torch_gibq.recipes.tables import format_table
 from torch_gibq.surgery.sweeping import Sweep, SweepPoint, bytes_and_quality
 from torch_gibq.training.models import device_of, find_module
 from torch_gibq.training.tasks import Classification, main_output

@@ -5,10 +5,11 @@ from typing import Any
 
 from torch_gibq.recipes.data import load_poses
 from torch_gibq.recipes.metrics import errors_by_action, format_action_table, pose_errors
+from torch_gibq.recipes.tables import format_table
 
 from .network import NetworkSettings, QuantizerName
 from .plots import plot_rate_curves, plot_skeletons
-from .sweep import Sweep, as_budgets, format_table
+from .sweep import Sweep, as_budgets
 
 _LINEAR_BUDGETS = (24, 48, 96)
 _TRAINED_BUDGETS = (48,)

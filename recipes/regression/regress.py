@@ -4,10 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from torch_gibq.recipes.data.arrays import load_arrays
+from torch_gibq.recipes.tables import format_table
 
 from .network import NetworkSettings, QuantizerName
 from .plots import plot_rate_curves
-from .sweep import Sweep, as_budgets, format_table
+from .sweep import Sweep, as_budgets
 
 _LINEAR_BUDGETS = (16, 32, 64)
 _TRAINED_BUDGETS = (32,)

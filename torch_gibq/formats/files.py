@@ -20,18 +20,23 @@ def read_tensors(path: Path, marker: str) -> tuple[dict[str, Tensor], dict[str, 
         if not any(parts):
             raise ValueError(f"no safetensors file in the folder {path} holds a bottleneck.")
         return {name: tensor for part in parts for name, tensor in part.items()}, {}
-    if not path.is_file():
-        raise FileNotFoundError(f"cannot load {path}: there is no such file.")
-    with path.open("rb") as file:
-        if file.read(4) in _TORCH_OPENINGS:
-            return read_state_dict(path), {}
-    tensors, metadata = _read_safetensors(path, "")
+    tensors, metadata = read_weights(path)
     version = metadata.get(FORMAT_KEY)
-    if version is None and metadata.get("format") != "pt":  # That is the mark of save_pretrained.
+    if version is None and metadata.get("format") != "pt":
         raise ValueError(f"{path} was not written by gibq.save. Use load_state_dict for plain weights.")
     if version not in (None, *map(str, range(1, FORMAT_VERSION + 1))):
         raise ValueError(f"{path} has format {version!r}, not {FORMAT_VERSION}. Upgrade torch_gibq.")
     return tensors, metadata
+
+
+def read_weights(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """Return the tensors and metadata of any safetensors file, or of one that ``torch.save`` wrote."""
+    if not path.is_file():
+        raise FileNotFoundError(f"cannot load {path}: there is no such file.")
+    with path.open("rb") as file:
+        is_from_torch = file.read(4) in _TORCH_OPENINGS
+    # The format "pt" is how save_pretrained marks a state_dict.
+    return (read_state_dict(path), {"format": "pt"}) if is_from_torch else _read_safetensors(path, "")
 
 
 def read_state_dict(path: Path) -> dict[str, Tensor]:
