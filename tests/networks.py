@@ -3,6 +3,8 @@
 import torch
 from torch import nn
 
+import torch_gibq as gibq
+
 
 def mlp():
     return nn.Sequential(nn.Linear(12, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(inplace=True), nn.Linear(32, 4))
@@ -71,3 +73,36 @@ def mean_bits(packets):
 
 def same_state(first, second):
     return first.keys() == second.keys() and all(torch.equal(first[key], second[key]) for key in first)
+
+
+class UNet(nn.Module):
+    def __init__(self, width=8, adds_input=False):
+        super().__init__()
+
+        def block(inputs, outputs, stride=1):
+            return nn.Sequential(nn.Conv2d(inputs, outputs, 3, stride, 1), nn.BatchNorm2d(outputs), nn.ReLU(True))
+
+        self.e1, self.e2, self.mid = block(3, width), block(width, 2 * width, 2), block(2 * width, 2 * width, 2)
+        self.d2, self.d1 = block(4 * width, width), block(2 * width, width)
+        self.out, self.adds_input = nn.Conv2d(width, 3, 1), adds_input
+
+    def forward(self, x):
+        def joined(coarse, fine):
+            return torch.cat([nn.functional.interpolate(coarse, fine.shape[2:]), fine], 1)
+
+        first = self.e1(x)
+        second = self.e2(first).tanh()
+        output = self.out(self.d1(joined(self.d2(joined(self.mid(second), second)), first)))
+        return output + x if self.adds_input else output
+
+
+def assert_halves_agree(model, *args, fresh=None, folder=None, **kwargs):
+    """With a ``fresh`` model, the receiver comes from a file."""
+    sender, receiver = gibq.split(model)
+    if fresh is not None:
+        gibq.save(model, folder / "model")
+        receiver = gibq.split(gibq.load(fresh, folder / "model"))[1]
+    packets = sender(*args, **kwargs)
+    with torch.no_grad():
+        torch.testing.assert_close(receiver(packets), model.eval()(*args, **kwargs), atol=2e-4, rtol=1e-4)
+    return packets

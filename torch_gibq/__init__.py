@@ -17,6 +17,7 @@ from .search.nearest import nearest_code
 from .surgery.finetuning import finetune
 from .surgery.inserting.insertion import insert, remove
 from .surgery.saving import load, save
+from .surgery.splitting.generation import generate
 from .surgery.splitting.split import split
 from .surgery.sweeping import sweep
 from .theory.allocation import allocate_bits
@@ -49,6 +50,7 @@ __all__ = [
     "cca_init",
     "finetune",
     "fit_codec",
+    "generate",
     "insert",
     "load",
     "losses",

@@ -22,7 +22,8 @@ from torch_gibq.recipes.regression.sweep import UNQUANTIZED, as_budgets
 from torch_gibq.recipes.tables import format_table
 from torch_gibq.surgery.sweeping import Sweep, SweepPoint, bytes_and_quality
 from torch_gibq.training.models import device_of, find_module
-from torch_gibq.training.tasks import Classification, main_output
+from torch_gibq.training.task import main_output
+from torch_gibq.training.tasks import Classification
 
 from .classifier import PRETRAINED, RANDOM, Classifier
 

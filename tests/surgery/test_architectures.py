@@ -90,16 +90,6 @@ def test_a_receiver_in_a_new_process_gives_the_output_of_the_whole_model(tmp_pat
         torch.testing.assert_close(torch.load(tmp_path / f"{name}.pt", weights_only=True), output, atol=1e-4, rtol=1e-4)
 
 
-def test_a_language_models_cache_crosses_the_cut_unless_it_is_off():
-    config = transformers.GPT2Config(vocab_size=50, n_embd=16, n_layer=2, n_head=2, bos_token_id=0, eos_token_id=0)
-    model, batch = transformers.GPT2LMHeadModel(config).eval(), {"input_ids": torch.randint(50, (20, 9))}
-    with pytest.raises(ValueError, match="cache"):
-        gibq.split(gibq.insert(model, "transformer.h.0", batch, 200))
-    batch["use_cache"] = False
-    sender, receiver = gibq.split(gibq.insert(gibq.remove(model), "transformer.h.0", batch, 200))
-    torch.testing.assert_close(receiver(sender(**batch)).logits, model(**batch).logits)
-
-
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     for name in CUTS:

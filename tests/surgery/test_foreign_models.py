@@ -6,7 +6,7 @@ import types
 
 import pytest
 import torch
-from networks import ConvNet, TextNet, images, mlp, same_state, texts
+from networks import ConvNet, TextNet, assert_halves_agree, images, mlp, same_state, texts
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -21,12 +21,6 @@ class Apply(nn.Module):
 
     def forward(self, x):
         return self.function(x)
-
-
-def assert_halves_agree(model, *args, **kwargs):
-    sender, receiver = gibq.split(model)
-    with torch.no_grad():
-        torch.testing.assert_close(receiver(sender(*args, **kwargs)), model.eval()(*args, **kwargs))
 
 
 @pytest.mark.parametrize(

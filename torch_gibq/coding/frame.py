@@ -31,20 +31,23 @@ class Frame:
         checksum: Whether a packet carries a CRC-32.
         header: ``"marked"`` serves where most packets need no header. One of only zeros is then left out, and
             any other follows ``HEADER_MARK``. A payload that happens to start like the mark keeps its header.
+            A cap has no room for that, so there each packet has a header unless it would be all zeros.
         cap: The most bytes of a whole packet, if there is a limit.
+        checksum_bytes: How many of the CRC's lowest bytes are sent.
     """
 
     checksum: bool = False
     header: Literal["never", "marked", "always"] = "never"
     cap: int | None = None
+    checksum_bytes: int = CHECKSUM_BYTES
 
     @property
     def checksum_bits(self) -> int:
-        return 8 * CHECKSUM_BYTES * self.checksum
+        return 8 * self.checksum_bytes * self.checksum
 
-    def overhead(self, header: bytes = b"") -> int:
-        """Return how many bytes a packet with this header has besides its payload."""
-        return len(self._opening(header, b"")) + CHECKSUM_BYTES * self.checksum
+    def overhead(self, header: bytes, payload: bytes) -> int:
+        """Return how many bytes a packet has besides its payload."""
+        return len(self._opening(header, payload)) + self.checksum_bits // 8
 
     def payload_bits(self, bits: float, header_bits: float = 0) -> float:
         """Return what is left of a budget for the payload, or raise ``ValueError`` if the rest exceeds it."""
@@ -61,12 +64,14 @@ class Frame:
         limits = read_max_bytes(self.cap if max_bytes is None else max_bytes, samples)
         if limits.size and limits.max() > self.cap:
             raise ValueError(f"max_bytes is {limits.max()}, but the cap is {self.cap} bytes. Fit with more bits.")
-        needed = np.array([self.overhead(header) for header in headers] if len(headers) else [self.overhead()])
+        needed, usual = (
+            np.array([self.overhead(header, payload) for header in headers or [b""]]) for payload in (b"", b"\1")
+        )
         if samples and (room := limits - needed).min() < 0:
             limit, least = (int(np.broadcast_to(part, room.shape)[room.argmin()]) for part in (limits, needed))
             parts = "checksum" if self.header == "never" else "header and checksum" if self.checksum else "header"
             raise ValueError(f"packet {room.argmin()} may have {limit} bytes, but needs {least} for its {parts} alone.")
-        return np.maximum(limits - needed, 0)
+        return np.maximum(limits - usual, 0)
 
     def write(self, payloads: list[bytes], keys: Keys, headers: Sequence[bytes] = ()) -> list[bytes]:
         packets = payloads
@@ -90,23 +95,26 @@ class Frame:
         """Return a packet without its checksum, unchecked."""
         if packet is None or not self.checksum:
             return packet
-        return packet[:-CHECKSUM_BYTES] if self.cap is None else packet[CHECKSUM_BYTES:]
+        return packet[: -self.checksum_bytes] if self.cap is None else packet[self.checksum_bytes :]
 
     def split(self, body: bytes, parse: Callable[[bytes], tuple[HeaderT, bytes]]) -> tuple[HeaderT | None, bytes]:
         """Return the header of a result of :meth:`read`, if it has one, and its payload.
 
         ``parse`` reads a header from the start of some bytes, and returns it with the rest.
         """
-        if self.header == "always":
+        if self.header == "always" or (self.header == "marked" and self.cap is not None and any(body)):
             return parse(body)
         if self.header == "marked" and body.startswith(HEADER_MARK):
             return parse(body[len(HEADER_MARK) :])
         return None, body
 
     def _sealed(self, body: bytes, key: int) -> bytes:
-        return body + _checksum(body, key) if self.cap is None else _checksum(body.rstrip(b"\0"), key) + body
+        check = zlib.crc32(body if self.cap is None else body.rstrip(b"\0"), key).to_bytes(CHECKSUM_BYTES, "big")
+        return body + check[-self.checksum_bytes :] if self.cap is None else check[-self.checksum_bytes :] + body
 
     def _opening(self, header: bytes, payload: bytes) -> bytes:
+        if self.header == "marked" and self.cap is not None:
+            return header if payload or any(header) else b""
         if self.header == "marked":
             return HEADER_MARK + header if any(header) or payload.startswith(HEADER_MARK) else b""
         return header if self.header == "always" else b""
@@ -152,7 +160,3 @@ def packet_keys(layer_key: int, wanted: np.ndarray, counters: np.ndarray, sample
     choices = np.packbits(wanted.reshape(len(wanted), wanted.shape[1] * wanted.shape[2]), axis=1)
     keys = np.array([zlib.crc32(row.tobytes().rstrip(b"\0"), layer_key) for row in choices], np.int64)
     return np.broadcast_to(keys ^ (counters & 0xFFFFFFFF), samples).tolist()
-
-
-def _checksum(body: bytes, key: int) -> bytes:
-    return zlib.crc32(body, key).to_bytes(CHECKSUM_BYTES, "big")

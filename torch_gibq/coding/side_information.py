@@ -1,10 +1,9 @@
 """Lossless codes for the few numbers that a receiver needs besides the features: sizes, masks, conditions."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_gibq.errors import PacketError
 
@@ -18,19 +17,26 @@ def write_number(number: int) -> bytes:
     return bytes([group | 128 for group in groups[:-1]] + groups[-1:])
 
 
-def write_flags(flags: Tensor) -> bytes:
-    """A boolean tensor as the lengths of its runs, which alternate and start with true."""
-    padded = np.concatenate([[True], flags.flatten().cpu().numpy()])
-    edges = np.flatnonzero(padded[1:] != padded[:-1])
-    runs = np.diff(edges, prepend=0, append=flags.numel())
-    return b"".join(map(write_number, runs.tolist())) if flags.numel() else b""
+def write_flags(flags: np.ndarray) -> bytes:
+    """Booleans as the lengths of their runs, which alternate and start with true."""
+    padded = np.concatenate([[True], flags.ravel()])
+    runs = np.diff(np.flatnonzero(padded[1:] != padded[:-1]), prepend=0, append=flags.size)
+    return b"".join(map(write_number, runs.tolist())) if flags.size else b""
 
 
-def write_values(values: Tensor) -> bytes:
+def write_values(values: np.ndarray, dtype: str) -> bytes:
     """Floats as little-endian float32, or float64 if they are; integers as numbers, the sign in the lowest bit."""
-    if values.is_floating_point():
-        return values.detach().cpu().double().numpy().astype(_float_format(values.dtype)).tobytes()
-    return b"".join(write_number(2 * abs(value) - (value < 0)) for value in values.flatten().tolist())
+    if "float" in dtype:
+        return values.astype(_float_format(dtype)).tobytes()
+    return b"".join(write_number(2 * abs(value) - (value < 0)) for value in values.astype(np.int64).ravel().tolist())
+
+
+def write_counting(values: np.ndarray) -> bytes:
+    """Integers that mostly count up from zero, as runs of equal steps: the length, and then the step less one."""
+    steps = np.diff(values.astype(np.int64).ravel(), prepend=-1) - 1
+    starts = np.flatnonzero(np.diff(steps, prepend=steps[:1] + 1))
+    lengths = np.diff(starts, append=len(steps)).tolist()
+    return b"".join(write_number(n) + write_values(steps[at], "int64") for at, n in zip(starts, lengths, strict=True))
 
 
 def write_unary(numbers: np.ndarray) -> bytes:
@@ -76,24 +82,31 @@ class Reader:
         self._cursor += int(length)
         return numbers
 
-    def flags(self, shape: tuple[int, ...]) -> Tensor:
-        runs: list[int] = []
-        missing = math.prod(shape)
-        while missing > 0:
-            runs.append(self.number())
-            missing -= runs[-1]
-        if missing < 0:
-            raise PacketError(f"its mask is longer than its shape, {shape}")
-        return torch.from_numpy(np.repeat(np.arange(len(runs)) % 2 == 0, runs)).view(shape)
+    def flags(self, shape: tuple[int, ...]) -> np.ndarray:
+        runs = list(self._runs(math.prod(shape)))
+        return np.repeat(np.arange(len(runs)) % 2 == 0, runs).reshape(shape)
 
-    def values(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        if dtype.is_floating_point:
+    def values(self, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+        """Return float64 or int64."""
+        if "float" in dtype:
             stored = _float_format(dtype)
-            floats = np.frombuffer(self.take(stored.itemsize * math.prod(shape)), stored)
-            return torch.from_numpy(floats.astype(np.float64)).to(dtype).view(shape)
+            with np.errstate(invalid="ignore"):
+                floats = np.frombuffer(self.take(stored.itemsize * math.prod(shape)), stored).astype(np.float64)
+            return floats.reshape(shape)
         numbers = [self.number() for _ in range(math.prod(shape))]
-        return torch.tensor([(number >> 1) ^ -(number & 1) for number in numbers]).to(dtype).view(shape)
+        return np.array([(number >> 1) ^ -(number & 1) for number in numbers], np.int64).reshape(shape)
+
+    def counting(self, shape: tuple[int, ...]) -> np.ndarray:
+        steps = [np.full(length, self.values((), "int64")) for length in self._runs(math.prod(shape))]
+        return (np.concatenate(steps) + 1).cumsum().reshape(shape) - 1
+
+    def _runs(self, missing: int) -> Iterator[int]:
+        while missing > 0:
+            if (length := self.number()) > missing:
+                raise PacketError("its header holds a run that is longer than its input")
+            missing -= length
+            yield length
 
 
-def _float_format(dtype: torch.dtype) -> np.dtype:
-    return np.dtype("<f8" if dtype == torch.float64 else "<f4")
+def _float_format(dtype: str) -> np.dtype:
+    return np.dtype("<f8" if dtype == "float64" else "<f4")

@@ -49,6 +49,8 @@ def upgrade_bottleneck(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
             own.update(ranks=[len(tensors["analysis"])], slots=slots.tolist())
         else:
             own["covers"] = "all"
+        site = settings["site_json"]
+        site["taps"], settings["amplification"] = [{"layer": site.pop("after")}], [1.0]
     transform = {f"transforms.0.{name}": tensor for name, tensor in {**tensors, "header": write_header(own)}.items()}
     return {**transform, "header": write_header({**settings, "parts": ["map" if grid else "channels"]})}
 
@@ -66,7 +68,7 @@ def _read(state: Mapping[str, Tensor]) -> tuple[dict[str, Any], dict[str, Tensor
 def _explained() -> Iterator[None]:
     try:
         yield
-    except (KeyError, TypeError, IndexError, RuntimeError) as error:
+    except (KeyError, TypeError, IndexError, AttributeError, RuntimeError) as error:
         raise ValueError(f"the checkpoint of format 1 is incomplete or damaged: {error}.") from error
 
 

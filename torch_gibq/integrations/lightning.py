@@ -19,8 +19,9 @@ from torch.utils.data import DataLoader
 from torch_gibq._checks import check_choice, check_count
 from torch_gibq.fitting.directions import OBJECTIVES
 from torch_gibq.layers.quantizer import Quantizer
-from torch_gibq.training.batches import Batches, Call, calls, repeatable
+from torch_gibq.training.batches import Batches, calls, repeatable
 from torch_gibq.training.calibration import calibrate, cca_init
+from torch_gibq.training.call import Call
 from torch_gibq.training.models import find_module
 from torch_gibq.training.recording import Record, record
 

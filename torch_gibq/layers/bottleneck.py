@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_gibq._checks import check_choice, check_count
+from torch_gibq._checks import check_amount, check_choice, check_count
 from torch_gibq._tensors import cpu_by_default
 from torch_gibq.formats import version1
 from torch_gibq.formats.header import read_header
 from torch_gibq.functional.layout import Positions
+from torch_gibq.functional.request import MaxBytes
 
 from .channel_transform import ChannelTransform
 from .map_transform import MapTransform
@@ -32,7 +33,7 @@ class Bottleneck(StoredModule[Any]):
     Transforms that give fewer rows of slots than others are padded, and the padding is masked.
     """
 
-    _settings: ClassVar[tuple[str, ...]] = ("kind", "parts")
+    _settings: ClassVar[tuple[str, ...]] = ("kind", "parts", "amplification")
 
     quantizer: Quantizer[Any]
     transforms: Any
@@ -40,6 +41,8 @@ class Bottleneck(StoredModule[Any]):
     def __init__(self) -> None:
         super().__init__(None, None)
         self.kind, self.parts = "ecdq", list[str]()
+        self.amplification = [1.0]
+        """The factor on what is decoded. Under a cap, each further one serves a quarter of the length."""
         self._finish_init()
 
     def assemble(self, transforms: Sequence[Transform[Any]], quantizer: Quantizer[Any], **settings: Any) -> None:
@@ -48,43 +51,48 @@ class Bottleneck(StoredModule[Any]):
         self._assign({"kind": quantizer.name, "parts": [names[type(each)] for each in transforms], **settings})
         self._take_parts(transforms, quantizer)
 
-    @torch.no_grad()
-    def amplify(self, factor: float) -> None:
-        """Scale what is decoded, about the mean."""
-        for each in self.transforms:
-            each.inverse_gain.mul_(factor)
+    def amplify(self, factors: Sequence[float]) -> None:
+        """Set :attr:`amplification`."""
+        self._assign({"amplification": list(factors)})
 
-    def forward(self, tensors: Sequence[Tensor], positions: Sequence[Positions]) -> list[Tensor]:
+    def forward(
+        self, tensors: Sequence[Tensor], positions: Sequence[Positions], max_bytes: MaxBytes = None
+    ) -> list[Tensor]:
         """Apply the error that sending the tensors causes."""
         slots, sent = self.analyze(tensors, positions)
-        if (
-            slots.requires_grad
-            and not torch.jit.is_tracing()
-            and (standby := self.quantizer.standby_features) is not None
-        ):
+        is_trained = slots.requires_grad and not torch.jit.is_tracing()
+        if is_trained and (standby := self.quantizer.standby_features) is not None:
             slots = torch.where(standby, slots.detach(), slots)  # Nothing passes there, so no gradient should.
-        rebuilt = self.synthesize(self.quantizer(slots, sent), positions)
+        if self.quantizer.cap:
+            values, _, bits, _ = self.quantizer.quantize(slots, sent, max_bytes=max_bytes)
+            rebuilt = self.synthesize(values, positions, bits.detach() / 8)
+        else:
+            rebuilt = self.synthesize(self.quantizer(slots, sent, max_bytes=max_bytes), positions)
         return [new.to(old.dtype) for new, old in zip(rebuilt, tensors, strict=True)]
 
     @torch.no_grad()
-    def compress(self, tensors: Sequence[Tensor], positions: Sequence[Positions]) -> list[bytes]:
+    def compress(self, tensors: Sequence[Tensor], positions: Sequence[Positions], max_bytes: MaxBytes) -> list[bytes]:
         """Return one packet per sample."""
-        return self.quantizer.compress(*self.analyze(tensors, positions))
+        return self.quantizer.compress(*self.analyze(tensors, positions), max_bytes=max_bytes)
 
     @torch.no_grad()
-    def decompress(self, packets: Sequence[bytes], positions: Sequence[Positions]) -> list[Tensor]:
+    def decompress(self, packets: Sequence[bytes | None], positions: Sequence[Positions]) -> list[Tensor]:
         """Return, in float32, what the sender's layer gave in eval mode."""
-        rows, sent = self._extent(positions, len(packets))
-        return self.synthesize(self.quantizer.decompress(packets, (rows,), sent, dtype=torch.float32), positions)
+        rows, sent = self.extent(positions, len(packets))
+        slots = self.quantizer.decompress(packets, (rows,), sent, dtype=torch.float32)
+        return self.synthesize(
+            slots, positions, slots.new_tensor([len((each or b"").rstrip(b"\0")) for each in packets])
+        )
 
     def analyze(self, tensors: Sequence[Tensor], positions: Sequence[Positions]) -> tuple[Tensor, Tensor | None]:
         """Return the quantizer's input, (samples, rows, slots), and its mask."""
-        rows, sent = self._extent(positions, tensors[0].shape[0])
+        rows, sent = self.extent(positions, tensors[0].shape[0])
         slots = [each.analyze(tensors[each.tensor], positions[each.tensor]) for each in self.transforms]
         return slots[0] if len(slots) == 1 else torch.cat([_padded(part, rows) for part in slots], -1), sent
 
-    def synthesize(self, slots: Tensor, positions: Sequence[Positions]) -> list[Tensor]:
-        """Return the float32 tensors that the quantizer's output stands for."""
+    def synthesize(self, slots: Tensor, positions: Sequence[Positions], lengths: Tensor | None = None) -> list[Tensor]:
+        """Return the float32 tensors that the quantizer's output stands for. A cap needs the packets' lengths."""
+        slots = slots * self._factors(lengths)
         tensors: dict[int, Tensor] = {}
         for each, own in zip(
             self.transforms, slots.split([each.num_slots for each in self.transforms], -1), strict=True
@@ -94,7 +102,8 @@ class Bottleneck(StoredModule[Any]):
             tensors[each.tensor] = tensors[each.tensor] + share if each.tensor in tensors else share
         return [tensors[index] for index in range(len(positions))]
 
-    def _extent(self, positions: Sequence[Positions], samples: int) -> tuple[int, Tensor | None]:
+    def extent(self, positions: Sequence[Positions], samples: int) -> tuple[int, Tensor | None]:
+        """Return how many rows of slots a sample has, and which are sent."""
         self._require_fitted()
         extents = [each.extent(positions[each.tensor], samples) for each in self.transforms]
         rows = max([count for count, _ in extents])
@@ -105,6 +114,15 @@ class Bottleneck(StoredModule[Any]):
             sent = torch.ones(samples, count, 1, dtype=torch.bool, device=self.header.device) if sent is None else sent
             masks.append(_padded(sent, rows).expand(-1, -1, each.num_slots))
         return rows, torch.cat(masks, -1)
+
+    def _factors(self, lengths: Tensor | None) -> Tensor | float:
+        factors: Any = self.amplification[0]
+        if lengths is not None and len(self.amplification) > 1:
+            quarterings = (max(1.0, self.quantizer.bits / 8) / lengths.clamp(min=1)).log2()[:, None, None] / 2
+            for index in range(1, len(self.amplification)):
+                rise = self.amplification[index] - self.amplification[index - 1]
+                factors = factors + rise * (quarterings - (index - 1)).clamp(0, 1)
+        return factors
 
     def _take_parts(self, transforms: Sequence[Transform[Any]], quantizer: Quantizer[Any]) -> None:
         quantizer.follows_transform = True
@@ -146,8 +164,12 @@ class Bottleneck(StoredModule[Any]):
 
     def _check_settings(self) -> None:
         check_choice("kind", self.kind, QUANTIZERS)
-        if not isinstance(self.parts, list):
-            raise ValueError(f"parts must be a list, but is {self.parts!r}.")
+        if not (isinstance(self.parts, list) and isinstance(self.amplification, list) and self.amplification):
+            raise ValueError(
+                f"parts and amplification must be lists, but are {self.parts!r} and {self.amplification!r}."
+            )
+        for factor in self.amplification:
+            check_amount("amplification", factor)
         for name in self.parts:
             check_choice("parts", name, _TRANSFORMS)
 

@@ -14,13 +14,17 @@ from tqdm.auto import tqdm
 from torch_gibq._checks import check_amount, check_choice, check_count
 from torch_gibq._ranks import alone
 from torch_gibq.losses import BitBudget
-from torch_gibq.training.batches import Batches, Call, calls, repeatable
+from torch_gibq.training.batches import Batches, repeatable
+from torch_gibq.training.call import Call
 from torch_gibq.training.models import copy_model, device_of, evaluating, run_until_stopped, stop_at_input, unwrap
 from torch_gibq.training.recording import record
 from torch_gibq.training.schedule import warm_cosine
-from torch_gibq.training.tasks import Task, TaskSpec, resolve_task
+from torch_gibq.training.task import Task
+from torch_gibq.training.tasks import TaskSpec, resolve_task
 
 from .inserting.attachment import InsertedBottleneck, require_bottleneck
+
+_SHORTEST_USEFUL = 2
 
 
 @torch.inference_mode(False)
@@ -32,6 +36,7 @@ def finetune(
     train: str = "bottleneck",
     targets: str = "outputs",
     task: TaskSpec | None = None,
+    min_bytes: int | None = None,
     lr: float = 1e-2,
     model_lr: float = 1e-4,
     progress: bool = True,
@@ -48,6 +53,8 @@ def finetune(
         train: ``"bottleneck"`` alone, or the whole ``"model"`` except parameters that you have frozen.
         targets: The ``"outputs"`` of the original model, or the ``"labels"`` in ``data``.
         task: By default the one given to ``insert``; a callable must be given again.
+        min_bytes: Under a cap, the steps take turns among lengths from this one up to the cap, so that all gain.
+            It is a sixteenth of the cap by default. Give the cap itself to train for that length alone.
         lr: The bottleneck's learning rate, relative to the size of each of its tensors.
         model_lr: The learning rate of the model's own parameters.
         progress: Show a bar.
@@ -63,6 +70,7 @@ def finetune(
     if task is None:
         raise ValueError("the bottleneck was inserted with a callable task. Pass it again as task=.")
 
+    shares = _shares_of_cap(bottleneck.site.cap, min_bytes)
     data, trained = repeatable(data), bottleneck if train == "bottleneck" else root
     teacher = None if targets == "labels" else root if train == "bottleneck" else copy_model(root).eval()
     groups = _parameter_groups(trained, bottleneck, lr, model_lr)
@@ -75,12 +83,24 @@ def finetune(
         with evaluating(root), _only_training(root, groups), alone(), torch.enable_grad():
             bottleneck.train()
             task_loss = _task_loss(root, teacher, resolve_task(task))
-            history = _optimize(root, task_loss, groups, _cycle(data, device_of(root)), steps, progress)
+            history = _optimize(root, task_loss, groups, _cycle(root, data), shares, steps, progress)
             bottleneck.eval().quantizer.rebudget(_quantizer_inputs(root, data, steps), distributed=False)
     except BaseException:
         trained.load_state_dict(before)
         raise
     return history
+
+
+def _shares_of_cap(cap: int | None, min_bytes: int | None) -> list[float]:
+    """Return the lengths to train at, about an octave apart."""
+    if cap is None and min_bytes is not None:
+        raise ValueError("min_bytes needs a bottleneck that was inserted with cap=True.")
+    if not cap:
+        return [1.0]
+    least = max(min(cap, _SHORTEST_USEFUL), cap // 16) if min_bytes is None else min_bytes
+    check_count("min_bytes", least, most=cap)
+    octaves = math.ceil(math.log2(cap / least))
+    return [(least / cap) ** (index / max(1, octaves)) for index in range(octaves + 1)]
 
 
 def _parameter_groups(
@@ -137,12 +157,13 @@ def _optimize(
     task_loss: Callable[[Call], Tensor],
     groups: list[dict[str, Any]],
     stream: Iterator[Call],
+    shares: list[float],
     steps: int,
     progress: bool,
 ) -> list[float]:
-    quantizer = require_bottleneck(model).quantizer
-    budget = None
-    if not quantizer.is_fixed_rate and quantizer.active_features:
+    bottleneck = require_bottleneck(model)
+    quantizer, budget = bottleneck.quantizer, None
+    if not (quantizer.is_fixed_rate or quantizer.cap) and quantizer.active_features:
         with device_of(model):
             budget = BitBudget(quantizer.bits, distributed=False)
     optimizer = torch.optim.Adam(groups)
@@ -150,7 +171,8 @@ def _optimize(
     history: list[float] = []
     commitment = 0.0
     for call in tqdm(islice(stream, steps), "fine-tuning", steps, leave=False, disable=not progress, delay=1):
-        with record(quantizer) as rec:
+        turn = len(history) % len(shares)
+        with record(quantizer) as rec, bottleneck.limited(shares[turn]):
             loss = task_loss(call)
         history.append(float(loss.detach()))
         if not math.isfinite(history[-1]):
@@ -158,7 +180,8 @@ def _optimize(
         # Passed straight through a codebook, the task's gradient drives features away from their codes. The
         # commitment term pulls them back just as hard if both are taken relative to their start.
         commitment = commitment or quantizer.encoder_loss_share * float(rec.loss.detach())
-        loss = loss / (abs(history[0]) or 1.0)
+        # Each length counts relative to its own start, or the shortest would drown the rest.
+        loss = loss / (abs(history[turn]) or 1.0)
         loss = loss if budget is None else budget(loss, rec.bits)
         optimizer.zero_grad()
         (loss + rec.loss / (commitment or 1.0)).backward()
@@ -167,12 +190,12 @@ def _optimize(
     return history
 
 
-def _cycle(data: Batches, device: torch.device) -> Iterator[Call]:
+def _cycle(model: nn.Module, data: Batches) -> Iterator[Call]:
     while True:
         is_empty = True
-        for call in calls(data):
+        for call in require_bottleneck(model).site.calls(model, data):
             is_empty = False
-            yield call.to(device)
+            yield call.to(device_of(model))
         if is_empty:
             raise ValueError("data is empty. Pass at least one batch.")
 
@@ -180,7 +203,7 @@ def _cycle(data: Batches, device: torch.device) -> Iterator[Call]:
 def _quantizer_inputs(model: nn.Module, data: Batches, batches: int) -> Iterator[tuple[Tensor, None, Tensor | None]]:
     """Yield what reaches the quantizer."""
     quantizer = require_bottleneck(model).quantizer
-    for call in islice(calls(data), max(batches, 100)):
+    for call in islice(require_bottleneck(model).site.calls(model, data), max(batches, 100)):
         with quantizer.intercepting(stop_at_input):
             stopped = run_until_stopped(model, call)
         if stopped is not None:

@@ -9,13 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq.training.batches import Batches, calls, repeatable
-from torch_gibq.training.models import device_of, evaluating, find_module, unwrap
-from torch_gibq.training.tasks import Task, TaskSpec, resolve_task
+from torch_gibq.training.call import Call
+from torch_gibq.training.habits import batch_dimension
+from torch_gibq.training.models import device_of, evaluating, unwrap
+from torch_gibq.training.task import Task
+from torch_gibq.training.tasks import TaskSpec, resolve_task
 
 from .inserting.attachment import attach, detach
-from .inserting.insertion import build_bottleneck, calibrate_cut, check_budget
+from .inserting.insertion import Plan, build_bottleneck, calibrate_cut, find_layers
 from .splitting.halves import Receiver, Sender
 from .splitting.split import split
+from .tracing.signature import name_arguments
 
 Halves = tuple[Sender, Receiver]
 
@@ -68,13 +72,16 @@ class Sweep:
 
 def sweep(
     model: nn.Module,
-    layers: str | Sequence[str],
+    layers: str | Sequence[str | Sequence[str]],
     bits: float | Sequence[float],
     data: Batches,
     test_data: Batches,
     *,
     task: TaskSpec = "classification",
     quantizer: str = "ecdq",
+    cap: bool = False,
+    skips: bool = False,
+    checksum: bool = False,
     quality: Callable[[Any, Tensor], float | Tensor] | None = None,
     progress: bool = True,
     **options: Any,
@@ -82,40 +89,42 @@ def sweep(
     """Try each budget after each layer, with one calibration a layer, and leave the model as it was.
 
     Args:
-        layers: Names of layers at which the model can be split.
+        layers: Names of layers at which the model can be split. A list among them is one cut at several layers.
         bits: Budgets, in bits a sample.
         data: For calibration, as for ``insert``.
         test_data: Held-out batches, which go through a sender and a receiver. Where they have no labels, the
             original model's outputs stand in.
         quality: ``quality(output, target)``, a mean over a batch. By default accuracy, or the task's loss.
-        task, quantizer, progress, options: As for ``insert``.
+        task, quantizer, cap, skips, checksum, progress, options: As for ``insert``.
     """
-    model, resolved = unwrap(model), resolve_task(task)
-    layers = [layers] if isinstance(layers, str) else list(layers)
+    model, plan = unwrap(model), Plan(quantizer, cap, checksum, options)
+    cuts = [find_layers(model, cut) for cut in ([layers] if isinstance(layers, str) else layers)]
     bits = [bits] if isinstance(bits, int | float) else list(bits)
-    for layer in layers:
-        find_module(model, layer)
+    resolved, points = resolve_task(task), []
     for budget in bits:
-        check_budget(budget, quantizer, options)
-    data, test_data = repeatable(data) if len(layers) > 1 else data, repeatable(test_data)
+        plan.check(budget)
+    data, test_data = repeatable(data) if len(cuts) > 1 else data, repeatable(test_data)
+    if next(calls(test_data, None, model), None) is None:
+        raise ValueError("test_data is empty. Pass at least one batch.")
 
     def evaluate(halves: Halves | None, description: str) -> tuple[float, float]:
         return bytes_and_quality(model, test_data, resolved, description if progress else None, halves, quality)
 
-    points = []
     with evaluating(model):
-        unquantized = evaluate(None, "unquantized")[1]
-        for layer in layers:
-            calibration = calibrate_cut(model, layer, data, task, progress=progress)
+        for cut in cuts:
+            calibration, name = calibrate_cut(model, cut, data, task, skips=skips, progress=progress), " + ".join(cut)
+            resolved = calibration.task
             for budget in bits:
-                attach(model, build_bottleneck(model, calibration, budget, quantizer, options, progress=progress))
+                attach(model, build_bottleneck(model, calibration, budget, plan, progress=progress))
                 try:
                     halves = split(model)
                 finally:
                     detach(model)
-                points.append(SweepPoint(layer, budget, *evaluate(halves, f"{layer}, {budget:g} bits")))
-    name = resolved.quality_name if quality is None else getattr(quality, "__name__", "quality")
-    return Sweep(points, name, unquantized)
+                points.append(SweepPoint(name, budget, *evaluate(halves, f"{name}, {budget:g} bits")))
+        unquantized = evaluate(None, "unquantized")[1]
+    return Sweep(
+        points, resolved.quality_name if quality is None else getattr(quality, "__name__", "quality"), unquantized
+    )
 
 
 @torch.no_grad()
@@ -127,24 +136,34 @@ def bytes_and_quality(
     halves: Halves | None,
     quality: Callable[[Any, Tensor], float | Tensor] | None = None,
 ) -> tuple[float, float]:
-    """Mean packet bytes and quality through a sender and a receiver; without them, of ``original`` itself."""
+    """Return the mean packet bytes and quality through a sender and a receiver; without them, of ``original``."""
     samples, total_bytes, total_quality = 0, 0, 0.0
-    for batch in calls(data, description):
+    site = None if halves is None else halves[0].site
+    for batch in calls(data, description, original) if site is None else site.calls(original, data, description):
         call = batch.to(device_of(original))
         expected = call.copy().run(original) if halves is None or call.target is None else None
-        packets = [] if halves is None else call.copy().run(halves[0])
-        output = expected if halves is None else halves[1](packets)
+        packets, output = ([], expected) if halves is None else _through(*halves, call.copy())
         if call.target is not None:
             score = (quality or task.quality)(output, call.target)
         elif quality is not None:
             score = quality(output, task.as_target(expected))
         else:  # Padding is not coded, so the outputs there mean nothing.
-            score = task.agreement(
-                output, expected, None if halves is None else halves[0].bottleneck.site.mask_of(call)
-            )
-        count = len(call.tensors()[0])
+            score = task.agreement(output, expected, site and site.mask_of(call))
+        count = len(packets) or call.count(batch_dimension(original, call))
         total_quality += count * float(score)
         samples, total_bytes = samples + count, total_bytes + sum(map(len, packets))
     if not samples:
         raise ValueError("test_data is empty. Pass at least one batch.")
     return total_bytes / samples, total_quality / samples
+
+
+def _through(sender: Sender, receiver: Receiver, call: Call) -> tuple[list[bytes], Any]:
+    signature = sender.site.signature
+    given = name_arguments(signature.positional, call.args, call.kwargs)
+    own = {
+        known.name: given.pop(known.name)
+        for known in signature.inputs
+        if known.role == "receiver" and known.name in given
+    }
+    packets = sender(given)
+    return packets, receiver(packets, **own)

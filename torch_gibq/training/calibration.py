@@ -151,7 +151,7 @@ def _inputs(
     model: nn.Module, layers: list[nn.Module], batches: Batches, description: str | None
 ) -> Iterator[tuple[nn.Module, tuple[Tensor, Any, Any]]]:
     """For each batch, the first of ``layers`` that it reaches, with the ``(x, y, context)`` to fit it on."""
-    for call in calls(batches, description):
+    for call in calls(batches, description, model):
         with contextlib.ExitStack() as hooks:
             for layer in layers:
                 if isinstance(layer, Observable):

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .batches import Call
+from .call import Call
 
 ModelT = TypeVar("ModelT", bound=nn.Module)
 
@@ -19,7 +19,7 @@ ModelT = TypeVar("ModelT", bound=nn.Module)
 class StopForward(BaseException):
     """Ends a forward pass from inside a hook. Not an ``Exception``, which a model might swallow."""
 
-    def __init__(self, module: nn.Module, value: Any) -> None:
+    def __init__(self, module: Any, value: Any) -> None:
         super().__init__()
         self.module, self.value = module, value
 

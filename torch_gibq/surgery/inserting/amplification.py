@@ -10,13 +10,16 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torch_gibq.training.batches import Call
+from torch_gibq.training.call import Call
 from torch_gibq.training.models import device_of, evaluating
-from torch_gibq.training.tasks import CustomLoss, Task
+from torch_gibq.training.task import Task, UnequalOutputsError
+from torch_gibq.training.tasks import CustomLoss
 
 from .attachment import InsertedBottleneck, attach, detach
 
 _FACTORS = (1.0, 1.08, 1.17, 1.3)
+_LOW_RATE_FACTORS = (1.0, 1.17, 1.35, 1.6)
+_CAPPED_RATES = 3
 _LEAST_IMPROVEMENT = 0.03
 _KEPT_FEATURES = 1 << 23
 _KEPT_INPUTS = 1 << 25
@@ -29,9 +32,9 @@ class TrialBatches:
         self._kept: list[tuple[Call, float]] = []
         self._seen, self._stride = 0, 1
 
-    def offer(self, call: Call, features: Tensor) -> None:
+    def offer(self, call: Call, features: int) -> None:
         if self._seen % self._stride == 0:
-            share = max(features.numel() / _KEPT_FEATURES, sum(map(Tensor.numel, call.tensors())) / _KEPT_INPUTS)
+            share = max(features / _KEPT_FEATURES, sum(map(Tensor.numel, call.tensors())) / _KEPT_INPUTS)
             self._kept.append((call.map(lambda tensor: tensor.detach().to("cpu", copy=True)), share))
             if len(self._kept) > 1 and sum(share for _, share in self._kept) > 1:
                 self._kept, self._stride = self._kept[::2], 2 * self._stride
@@ -44,35 +47,41 @@ class TrialBatches:
 @torch.no_grad()
 def best_amplification(
     model: nn.Module, trial: InsertedBottleneck, calls: Sequence[Call], task: Task, progress: bool
-) -> float:
-    """Return the factor on the decoded features that serves the task best. ``trial`` is used up."""
+) -> list[float]:
+    """Return the factors on the decoded features that serve the task best. ``trial`` is used up."""
+    factors = [_FACTORS, *[_LOW_RATE_FACTORS] * (0 if trial.site.cap is None else _CAPPED_RATES - 1)]
+    totals = torch.zeros(len(factors), len(_FACTORS), dtype=torch.float64, device="cpu")
     attach(model, trial)
     try:
         with evaluating(model):
-            losses = torch.zeros(len(_FACTORS), dtype=torch.float64, device="cpu")
-            for call in tqdm(
-                calls, "choosing the amplification", leave=False, disable=not progress, delay=1, unit="batch"
-            ):
-                losses += _losses(model, trial, call.to(device_of(model)), task)
+            bar = tqdm(calls, "choosing the amplification", leave=False, disable=not progress, delay=1, unit="batch")
+            for call in bar:
+                totals += _losses(model, trial, call.to(device_of(model)), task, factors)
+    except UnequalOutputsError:
+        return [1.0]
     finally:
         detach(model)
-    best = int(losses.nan_to_num(torch.inf).argmin())
-    return _FACTORS[best] if losses[0] - losses[best] > _LEAST_IMPROVEMENT * losses[0].abs() else 1.0
+    best = totals.nan_to_num(torch.inf).argmin(1).tolist()
+    return [
+        own[index] if losses[0] - losses[index] > _LEAST_IMPROVEMENT * losses[0].abs() else 1.0
+        for own, losses, index in zip(factors, totals, best, strict=True)
+    ]
 
 
-def _losses(model: nn.Module, trial: InsertedBottleneck, call: Call, task: Task) -> Tensor:
+def _losses(
+    model: nn.Module, trial: InsertedBottleneck, call: Call, task: Task, factors: Sequence[Sequence[float]]
+) -> Tensor:
+    """Return the summed loss of a batch for each rate and factor."""
     mask = trial.site.mask_of(call)
     with trial.bypassed():
         original = call.copy().run(model)
-    losses = []
-    for factor in _FACTORS:
-        trial.amplify(factor)
-        output = call.copy().run(model)
-        trial.amplify(1 / factor)
-        loss = (
-            task.loss(output, call.target)
-            if isinstance(task, CustomLoss)
-            else task.imitation_loss(output, original, mask)
-        )
-        losses.append(float(loss))
-    return torch.tensor(losses, dtype=torch.float64, device="cpu") * len(call.tensors()[0])
+
+    def loss(rate: int, factor: float) -> float:
+        trial.amplify([factor])
+        with trial.limited(4.0**-rate):
+            output = call.copy().run(model)
+        is_labelled = isinstance(task, CustomLoss)
+        return float(task.loss(output, call.target) if is_labelled else task.imitation_loss(output, original, mask))
+
+    losses = [[loss(rate, factor) for factor in own] for rate, own in enumerate(factors)]
+    return torch.tensor(losses, dtype=torch.float64, device="cpu") * call.count(trial.site.signature.batch_dim)

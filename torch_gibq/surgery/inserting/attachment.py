@@ -5,28 +5,45 @@ import functools
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_gibq.functional.layout import Positions
-from torch_gibq.functional.request import positions_of
 from torch_gibq.layers.bottleneck import Bottleneck
-from torch_gibq.surgery.tracing.dataflow import with_features
+from torch_gibq.layers.transform import Transform
 from torch_gibq.surgery.tracing.site import Site
+from torch_gibq.surgery.tracing.taps import Found, Handler
+from torch_gibq.training.call import Call
+from torch_gibq.training.joining import join
 from torch_gibq.training.models import device_of, dtype_of, find_module
 
+from .first_pass import first_pass
+
 ATTRIBUTE = "gibq_bottleneck"
+
+
+class _Pass(NamedTuple):
+    """What is known of the model's call under way."""
+
+    context: Mapping[str, Any]
+    headers: Sequence[bytes] = ()
+    """Under a cap, those that the sender would write."""
+    handler: Handler | None = None
+    """For a cut at several layers, what their hooks do."""
+    groups: Sequence[list[int]] = ()
+    """If a list of images was parted by size, the places of each part. The call under way is for the first."""
+    other_outputs: Sequence[Any] = ()
 
 
 class _ThisCall(threading.local):
     """What the hooks hand on to one another. Each thread has its own, and a copy starts empty."""
 
     def __init__(self) -> None:
-        self.arguments: dict[str, Any] = {}
-        self.is_bypassed = False
+        self.current: _Pass | None = None
+        self.is_bypassed, self.spare_bytes = False, 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
@@ -44,7 +61,7 @@ class InsertedBottleneck(Bottleneck):
         self.site_json: dict[str, Any] | None = None
         super().__init__()
         self._call = _ThisCall()
-        self._last_trained_arguments: dict[str, Any] = {}
+        self._last_trained: _Pass | None = None
         self._nested_encoders: list[str] = []
 
     @property
@@ -60,16 +77,31 @@ class InsertedBottleneck(Bottleneck):
         finally:
             self._call.is_bypassed = False
 
-    def positions(self, features: Tensor, arguments: Mapping[str, Any]) -> list[Positions]:
-        """Describe the positions of the features in a call of the model with these named arguments."""
-        return [self.site.positions(arguments, positions_of(features, self.transforms[0].dim), features)]
+    @contextlib.contextmanager
+    def limited(self, share: float) -> Iterator[None]:
+        """Under a cap, let the model on this thread act as if ``max_bytes`` were that share of it."""
+        self._call.spare_bytes = round((1 - share) * (self.site.cap or 0))
+        try:
+            yield
+        finally:
+            self._call.spare_bytes = 0
 
-    def hook_into(self, model: nn.Module, layer: nn.Module) -> None:
-        layer.register_forward_hook(self._after_layer)
+    def positions(self, context: Mapping[str, Any], found: Sequence[Found]) -> list[Positions]:
+        """Describe the positions of the tensors at the cut."""
+        dims = {each.tensor: each.dim for each in self.transforms}
+        return self.site.positions(context, found, [dims[index] for index in range(len(dims))])
+
+    def hook_into(self, model: nn.Module, layers: Sequence[nn.Module]) -> None:
+        site = self.site
+        for place, layer in enumerate(layers):
+            layer.register_forward_hook(
+                functools.partial(self._after_layer, place=place) if place else self._after_layer
+            )
         model.register_load_state_dict_post_hook(self._accept_original_checkpoint)
-        if self.site.mask is not None:
+        has_headers = site.cap is not None and site.frame.header != "never"
+        if site.mask or site.is_causal or has_headers or site.signature.has_list or not site.cut.is_one_layer:
             model.register_forward_pre_hook(self._before_model, with_kwargs=True)
-            model.register_forward_hook(self._after_model, always_call=True)
+            model.register_forward_hook(self._after_model, always_call=True, prepend=True)
         if hasattr(model, "save_pretrained"):
             vars(model)["save_pretrained"] = functools.partial(_save_pretrained, model)
         self._nested_encoders = _nested_encoders(model)
@@ -78,7 +110,7 @@ class InsertedBottleneck(Bottleneck):
     def unhook_from(self, model: nn.Module) -> None:
         for module in model.modules():
             for hooks in (module._forward_hooks, module._forward_pre_hooks, module._load_state_dict_post_hooks):
-                for key in [key for key, hook in hooks.items() if getattr(hook, "__self__", None) is self]:
+                for key in [key for key, hook in hooks.items() if _owner(hook) is self]:
                     del hooks[key]
                     module._forward_pre_hooks_with_kwargs.pop(key, None)
                     module._forward_hooks_always_called.pop(key, None)
@@ -86,27 +118,58 @@ class InsertedBottleneck(Bottleneck):
             del vars(model)["save_pretrained"]
         _set_nesting(model, self._nested_encoders, True)
 
-    def _before_model(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        named = self.site.signature.named(args, kwargs)
-        self._call.arguments = {name: value for name, value in named.items() if name == self.site.mask}
+    def _before_model(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if self._call.is_bypassed:
+            return None
+        site, call, groups, others = self.site, Call(args, kwargs), list[list[int]](), []
+        if site.signature.has_list and not model.training and call.inputs():
+            groups, (call, *parts) = map(list, zip(*site.signature.of_one_size(call), strict=True))
+            others = [part.run(model) for part in parts]
+        named = site.signature.named(call.args, call.kwargs)
+        current = _Pass(site.context(named), () if site.cap is None else site.headers_of(named), None, groups, others)
+        if not site.cut.is_one_layer:
 
-    def _after_layer(self, layer: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
+            def run(first_call: Call, handler: Handler) -> None:
+                self._call.current = _Pass({}, handler=handler)
+                first_call.run(model.forward)
+
+            changed, handler = first_pass(model, site, named, run, lambda found: self._sent(found, current))
+            call, current = changed or call, current._replace(handler=handler)
+        self._call.current = current
+        return call.args, call.kwargs
+
+    def _after_layer(self, layer: nn.Module, args: tuple[Any, ...], output: Any, place: int = 0) -> Any:
         if self._call.is_bypassed:
             return output
         # Activation checkpointing replays the layer during the backward pass, when the model's call is over.
         is_replay = not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1
-        arguments = self._last_trained_arguments if is_replay else self._call.arguments
-        return with_features(output, lambda features: self._sent(features, arguments))
+        cut, current = self.site.cut, self._last_trained if is_replay else self._call.current
+        if cut.is_one_layer:
+            return cut.replace(place, output, self._sent(cut.read(place, output), current))
+        if current is None or current.handler is None:
+            raise ValueError(
+                f"the bottleneck joins {cut.layers}, so call the whole model, as model(x), and checkpoint only what "
+                "lies inside or after those layers."
+            )
+        return current.handler(place, output)
 
-    def _sent(self, features: Tensor, arguments: Mapping[str, Any]) -> Tensor:
-        if features.dim() == self.transforms[0].dimensions - 1:  # Layers of torch take one sample without a batch.
-            return self._sent(features[None], arguments)[0]
-        return self([features], self.positions(features, arguments))[0]
+    def _sent(self, found: Sequence[Found], current: _Pass | None) -> list[Tensor]:
+        tensors, site = [each.features for each in found], self.site
+        if tensors[0].dim() == self.transforms[0].dimensions - 1:  # Layers of torch take one sample without a batch.
+            return [tensor[0] for tensor in self._sent([Found(tensor[None]) for tensor in tensors], current)]
+        room = None
+        if site.cap is not None and (self._call.spare_bytes or site.frame.header != "never"):
+            headers = current.headers if current and current.headers else ()
+            room = (site.frame.room(None, len(tensors[0]), headers) - self._call.spare_bytes).clip(min=0)
+        return self(tensors, self.positions({} if current is None else current.context, found), room)
 
-    def _after_model(self, model: nn.Module, args: tuple[Any, ...], output: Any) -> None:
-        if torch.is_grad_enabled():
-            self._last_trained_arguments = self._call.arguments
-        self._call.arguments = {}
+    def _after_model(self, model: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
+        current, self._call.current = self._call.current, None
+        if current is not None and torch.is_grad_enabled():
+            self._last_trained = _Pass(current.context, current.headers)
+        if current is None or not current.other_outputs or output is None:
+            return None
+        return join([output, *current.other_outputs], current.groups)
 
     def _accept_original_checkpoint(self, model: nn.Module, keys: Any) -> None:
         """A checkpoint from before the insertion has none of our keys, and leaves the bottleneck as it is."""
@@ -118,23 +181,28 @@ class InsertedBottleneck(Bottleneck):
         super()._prepare()
         return Site.from_json(self.site_json)
 
+    def _check_parts(self, transforms: Sequence[Transform[Any]]) -> None:
+        super()._check_parts(transforms)
+        if len({each.tensor for each in transforms}) != len(self._prepared.taps):
+            raise ValueError("its transforms do not match the tensors at its cut.")
+
     def _upgrade_pickle(self) -> None:
         for name in ("_site", "_mask", "_is_bypassed"):
             del vars(self)[name]
-        self._call, self._last_trained_arguments = _ThisCall(), {}
+        self._call, self._last_trained = _ThisCall(), None
         super()._upgrade_pickle()
 
     def extra_repr(self) -> str:
-        return f"after={self.site.after!r}" if self.fitted else ""
+        return f"after={', '.join(map(repr, self.site.cut.layers))}" if self.fitted else ""
 
 
 def attach(model: nn.Module, bottleneck: InsertedBottleneck) -> None:
     """Put a fitted bottleneck into the model, on its device and in the mode of the layer that it follows."""
-    site = bottleneck.site
-    layer = find_module(model, site.after)
+    layers = [find_module(model, name) for name in bottleneck.site.cut.layers]
+    layer = layers[-1]
     bottleneck.to(device_of(layer if list(layer.parameters()) else model), dtype_of(model)).train(layer.training)
     _holder(model, layer).add_module(ATTRIBUTE, bottleneck)
-    bottleneck.hook_into(model, layer)
+    bottleneck.hook_into(model, layers)
 
 
 def detach(model: nn.Module) -> InsertedBottleneck:
@@ -157,7 +225,7 @@ def require_bottleneck(model: nn.Module) -> InsertedBottleneck:
     bottleneck = find_bottleneck(model)
     if bottleneck is None:
         raise ValueError(f"{type(model).__name__} has no bottleneck. Call gibq.insert or gibq.load first.")
-    if not any(getattr(hook, "__self__", None) is bottleneck for hook in model._load_state_dict_post_hooks.values()):
+    if not any(_owner(hook) is bottleneck for hook in model._load_state_dict_post_hooks.values()):
         raise ValueError(
             f"the bottleneck was not inserted into this {type(model).__name__}. Pass the model that it was."
         )
@@ -173,6 +241,10 @@ def without_nested_tensors(model: nn.Module) -> Iterator[None]:
         yield
     finally:
         _set_nesting(model, encoders, True)
+
+
+def _owner(hook: Any) -> Any:
+    return getattr(getattr(hook, "func", hook), "__self__", None)
 
 
 def _save_pretrained(model: Any, *args: Any, **kwargs: Any) -> Any:

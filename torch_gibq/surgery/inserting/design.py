@@ -27,7 +27,7 @@ def design(
     """Return, on the CPU, the parts of a bottleneck that spends ``bits`` a sample with the quantizer of that name."""
     kind, decompositions = quantizer_named(name), [decomposition for _, decomposition in parts]
     if not any(each.variance.any() for each in decompositions):
-        raise ValueError("the model's output does not change with these features on this data. Cut elsewhere.")
+        raise ValueError("the features that the model's output depends on do not change on this data. Cut elsewhere.")
     has_standby = not kind.is_fixed_rate and not kind.for_budget(1, bits, rule="mse", rows=2, **options).dither
     chosen, floor = candidates(decompositions, bits, has_standby)
     occurrences = torch.cat(

@@ -1,7 +1,7 @@
 """One streaming pass that measures a cut: the features' statistics, and what the task makes of errors in them."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -14,18 +14,18 @@ from torch_gibq._tensors import cpu_by_default, fitting_mode
 from torch_gibq.fitting.decomposition import decompose
 from torch_gibq.fitting.tally import Tally, joint_samples
 from torch_gibq.fitting.warnings import warn_of_small_calibration
-from torch_gibq.functional.layout import Layout
-from torch_gibq.functional.request import positions_of
-from torch_gibq.surgery.tracing.dataflow import with_features
 from torch_gibq.surgery.tracing.site import Site
-from torch_gibq.training.batches import Call
+from torch_gibq.surgery.tracing.survey import Survey
+from torch_gibq.surgery.tracing.taps import Found, Handler, handling, hook_cut
+from torch_gibq.training.call import Call
 from torch_gibq.training.models import device_of, evaluating
-from torch_gibq.training.tasks import Task
+from torch_gibq.training.task import Task
 
 from .amplification import TrialBatches
 from .design import Part
 
 _MOST_HIDDEN_SHARE = 0.05
+_MOST_OUTPUTS = 1 << 25
 
 
 class Calibration(NamedTuple):
@@ -33,8 +33,8 @@ class Calibration(NamedTuple):
 
     site: Site
     task: Task
-    tallies: list[Tally]
-    """Those of all ranks."""
+    tallies: list[tuple[Tally, ...]]
+    """For each tensor at the cut, those of all ranks."""
     header_bits: float
     """The mean length of a packet's header."""
     trials: list[Call]
@@ -45,96 +45,113 @@ class Calibration(NamedTuple):
     def parts(self, is_fixed_rate: bool) -> list[Part]:
         """Return the decompositions. A fixed rate cannot favour a first token, so that gets none of its own."""
         if is_fixed_rate not in self.known_parts:
-            most, *first = joint_samples(self.tallies, not is_fixed_rate)
-            vectors, is_sequence = most.samples * float(most.occurrences.sum()), len(most.rows) > most.samples
-            warn_of_small_calibration(most.samples, vectors, most.rows.shape[1], is_sequence)
-            main = decompose(most)
-            self.known_parts[is_fixed_rate] = [(0, main), *((0, decompose(sample, main)) for sample in first)]
+            parts = []
+            for index, tallies in enumerate(self.tallies):
+                most, *first = joint_samples(tallies, not is_fixed_rate)
+                vectors, is_sequence = most.samples * float(most.occurrences.sum()), len(most.rows) > most.samples
+                warn_of_small_calibration(most.samples, vectors, most.rows.shape[1], is_sequence)
+                main = decompose(most)
+                parts += [(index, main), *((index, decompose(sample, main)) for sample in first)]
+            self.known_parts[is_fixed_rate] = parts
         return self.known_parts[is_fixed_rate]
 
 
-def confirm_mask(model: nn.Module, site: Site, dim: int, example: Call, task: Task) -> Site:
+def confirm_mask(model: nn.Module, survey: Survey, example: Call, task: Task) -> Site:
     """Return the site with its mask read such that the task ignores what it hides, or else with no mask."""
-    if site.mask is None:
+    site = survey.site
+    if site.mask_of(example) is None:
         return site
+    call = next(_pieces(example, survey)).to(device_of(model))
     for real_flag in (site.real_flag, not site.real_flag):
         candidate = dataclasses.replace(site, real_flag=real_flag)
         with evaluating(model), torch.inference_mode(False):
-            call = example.to(device_of(model)).copy()
-            mask = candidate.mask_of(call)
-            _, gradients = _probe(model, site.after, call, mask, task, torch.Generator().manual_seed(0))
-            power = next(gradients).cpu().double().square().sum(dim)
+            gradients = next(_probe(model, candidate, call.copy(), task, torch.Generator().manual_seed(0))[1])
+        mask = candidate.mask_of(call)
         assert mask is not None
-        hides_what_matters = power[~mask.cpu()].sum() > _MOST_HIDDEN_SHARE * power.sum()
+        masked = (part for part in zip(site.taps, survey.layouts, gradients, strict=True) if part[0].is_masked)
+        powers = [gradient.cpu().double().square().sum(layout.dim) for _, layout, gradient in masked]
+        # Packed sequences end where the longest does.
+        hidden = sum(power[~mask.cpu()[:, : power.shape[1]]].sum() for power in powers)
         hides_a_sample = not mask.flatten(1).any(1).all()
-        if not hides_what_matters and (real_flag == site.real_flag or not hides_a_sample):
+        if hidden <= _MOST_HIDDEN_SHARE * sum(map(Tensor.sum, powers)) and (
+            real_flag == site.real_flag or not hides_a_sample
+        ):
             return candidate
     return dataclasses.replace(site, mask=None, real_flag=True)
 
 
 def measure(
-    model: nn.Module, site: Site, layout: Layout, calls: Iterable[Call], task: Task, probes: int, distributed: bool
+    model: nn.Module, survey: Survey, calls: Iterable[Call], task: Task, probes: int, distributed: bool
 ) -> Calibration:
     """Run the model over ``calls``, on this rank or on all."""
+    site, dims = survey.site, [layout.dim for layout in survey.layouts]
     trials, random = TrialBatches(), torch.Generator().manual_seed(0)
 
-    def scan() -> tuple[Tally | None, int]:
-        tally, header_bytes = None, 0
+    def scan() -> tuple[list[Tally], int]:
+        tallies, header_bytes = list[Tally](), 0
         with evaluating(model), torch.inference_mode(False):
-            for batch in calls:
+            for batch in (piece for call in calls for piece in _pieces(call, survey)):
                 call = batch.to(device_of(model)).copy()
                 named = site.signature.named(call.args, call.kwargs)
-                features, gradients = _probe(model, site.after, call, site.mask_of(call), task, random)
-                positions, probed = (
-                    site.positions(named, positions_of(features, layout.dim), features),
-                    list(islice(gradients, probes)),
-                )
-                with cpu_by_default(), without_autocast(features):
-                    tally = tally or Tally(layout, features.shape[layout.dim], 1)
-                    tally.add(features, probed, positions)
-                header_bytes += _header_bytes(site, call)
-                trials.offer(batch, features)
+                header_bytes += sum(map(len, site.headers_of(named))) * (site.frame.header == "always")
+                found, gradients = _probe(model, site, call, task, random)
+                positions, probed = site.positions(site.context(named), found, dims), list(islice(gradients, probes))
                 del gradients  # This frees the batch's graph before the next is built.
-        return tally, header_bytes
+                with cpu_by_default(), without_autocast(found[0].features):
+                    for index, (layout, each) in enumerate(zip(survey.layouts, found, strict=True)):
+                        if index == len(tallies):
+                            tallies.append(Tally(layout, each.features.shape[layout.dim], len(found)))
+                        tallies[index].add(each.features, [probe[index] for probe in probed], positions[index])
+                trials.offer(batch, sum(each.features.numel() for each in found))
+        return tallies, header_bytes
 
     shards = from_all_ranks(scan, distributed)
-    tallies = [tally for tally, _ in shards if tally is not None]
-    if (samples := sum(tally.samples for tally in tallies)) < 2:
+    tallies = list(zip(*(own for own, _ in shards if own), strict=True))
+    if (samples := sum(tally.samples for own in tallies[:1] for tally in own)) < 2:
         raise ValueError(f"calibration needs at least 2 samples, but the data gave {samples}.")
+    if not any(tally.metrics.any() for own in tallies for tally in own):
+        raise ValueError(
+            f"no gradient leads from the model's output back to '{site.after}': on this data, the output does not "
+            "change with these features. Cut elsewhere, or check the task."
+        )
     return Calibration(site, task, tallies, 8 * sum(count for _, count in shards) / samples, trials.calls(), {})
 
 
-def _header_bytes(site: Site, call: Call) -> int:
-    if not site.signature.always_has_header:
-        return 0
-    named = site.signature.named(call.args, call.kwargs)
-    return sum(map(len, site.signature.headers(named, len(call.tensors()[0]))))
+def _pieces(call: Call, survey: Survey) -> Iterator[Call]:
+    """A language model's logits are thousands of times larger than its input."""
+    dim = survey.site.signature.batch_dim
+    outputs = survey.output_growth * sum(map(Tensor.numel, call.tensors()))
+    return call.pieces(max(1, int(call.count(dim) * min(1, _MOST_OUTPUTS / max(1, outputs)))), dim)
 
 
 def _probe(
-    model: nn.Module, after: str, call: Call, mask: Tensor | None, task: Task, random: torch.Generator
-) -> tuple[Tensor, Iterator[Tensor]]:
-    """Run the model once; return the features at the cut, and the gradients of ever new probes of its output."""
-    leaves: list[Tensor] = []
+    model: nn.Module, site: Site, call: Call, task: Task, random: torch.Generator
+) -> tuple[list[Found], Iterator[Sequence[Tensor]]]:
+    """Run the model; return the tensors at the cut, and their gradients from ever new probes of its output."""
+    leaves, named = list[Found](), site.signature.named(call.args, call.kwargs)
+    mask = site.real_positions(named)
 
-    def start_graph(features: Tensor) -> Tensor:
+    def run(inputs: Mapping[str, Any], handler: Handler) -> Any:
+        with handling(handler):
+            return site.signature.call(inputs).copy().run(model)
+
+    def start_graph(found: list[Found]) -> list[Tensor]:
         torch.set_grad_enabled(True)  # Only the part after the cut needs a graph.
-        leaves.append(features.detach().clone().requires_grad_())
-        return leaves[0].clone()  # The next layer may work in place.
+        leaves.extend(each._replace(features=each.features.detach().clone().requires_grad_()) for each in found)
+        return [each.features.clone() for each in leaves]  # The next layer may work in place.
 
-    def at_cut(_: nn.Module, args: Any, output: Any) -> Any:
-        return with_features(output, start_graph)
-
-    def gradients() -> Iterator[Tensor]:
+    def gradients() -> Iterator[Sequence[Tensor]]:
+        tensors = [each.features for each in leaves]
         while True:
             with torch.enable_grad():
                 probe = task.probe(output, call.target, mask, random)
-            if not probe.requires_grad:
-                raise ValueError(f"no gradient leads from the model's output back to '{after}'.")
-            yield task.weigh(torch.autograd.grad(probe, leaves, retain_graph=True)[0])
+            if probe.requires_grad:
+                yield task.weigh(torch.autograd.grad(probe, tensors, retain_graph=True, materialize_grads=True))
+            else:  # A detector may find nothing in a batch.
+                yield list(map(torch.zeros_like, tensors))
 
-    with model.get_submodule(after).register_forward_hook(at_cut), torch.no_grad():
-        output = call.run(model)
-    if len(leaves) != 1:
-        raise ValueError(f"'{after}' ran {len(leaves)} times on one batch. Choose a layer that always runs once.")
-    return leaves[0], gradients()
+    with hook_cut(model, site.cut), task.watching(model), torch.no_grad():
+        output = site.cut.exchange(named, run, start_graph)
+    if len(leaves) != len(site.taps):
+        raise ValueError(f"'{site.after}' did not run once on one batch. Choose a layer that always runs once.")
+    return leaves, gradients()

@@ -1,132 +1,68 @@
 """The two modules that ``split`` returns."""
 
-import contextlib
-import contextvars
-import copy
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import functools
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_gibq.coding.frame import as_packets
+from torch_gibq.coding.call_header import Header
+from torch_gibq.coding.frame import as_packets, read_max_bytes
 from torch_gibq.errors import PacketError
+from torch_gibq.functional.request import MaxBytes
 from torch_gibq.surgery.inserting.attachment import InsertedBottleneck
-from torch_gibq.surgery.tracing.dataflow import features_of, trace, with_features
-from torch_gibq.surgery.tracing.signature import DTYPES, is_within_growth
-from torch_gibq.training.batches import as_call
-from torch_gibq.training.models import StopForward
+from torch_gibq.surgery.tracing.language import cache_in
+from torch_gibq.surgery.tracing.taps import at_cut, handling
+from torch_gibq.training.call import Call
+from torch_gibq.training.joining import join, pick
 
-from .hollow import ShapesOnly, blank_like, hollow_copy
-from .joining import join
+from .half import Half
+from .hollow import ShapesOnly
+from .streams import ReceiverStream, SenderStream, check_cut_is_in_encoder
 
-# What the receiver's hook does with the features of the pass under way; a context variable, so threads do not mix.
-_DELIVER: contextvars.ContextVar[Callable[[Tensor], Tensor]] = contextvars.ContextVar("deliver")
-
-
-class _Half(nn.Module):
-    def __init__(self, model: nn.Module, bottleneck: InsertedBottleneck, kept: set[int], max_growth: float) -> None:
-        super().__init__()
-        self.model, self._blanks = hollow_copy(model, kept)
-        self.bottleneck = copy.deepcopy(bottleneck)
-        self.max_growth = max_growth
-        self.requires_grad_(False).eval()
-
-    def train(self, mode: bool = True) -> Any:
-        """A half is for inference, and stays in eval mode."""
-        return super().train(False)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        for module, name in self._blanks:
-            vars(module)[name] = blank_like(vars(module)[name], fn)
-        return super()._apply(fn, recurse)
-
-    def _checksum_keys(self, count: int) -> list[int]:
-        return [self.bottleneck.quantizer.fingerprint()] * count
-
-    def _dtype(self, name: str) -> torch.dtype:
-        """Floating-point inputs follow casts of the model."""
-        return self.bottleneck.output_dtype if "float" in name else DTYPES[name]
+_stop_at_cut = _deliver_at_cut = at_cut  # Halves that were pickled at format 1 name their hooks so.
 
 
-class Sender(_Half):
-    """Runs the model up to its bottleneck. Call it as you would the model; it returns one packet per sample."""
+class Sender(Half):
+    """Runs the model up to its bottleneck. Call it as you would the model; it returns one packet per sample.
 
-    def __init__(self, model: nn.Module, bottleneck: InsertedBottleneck, kept: set[int], max_growth: float) -> None:
-        super().__init__(model, bottleneck, kept, max_growth)
-        self.model.get_submodule(bottleneck.site.after).register_forward_hook(_stop_at_cut)
+    Under a cap, ``max_bytes`` lowers it for all samples or for each.
+    """
 
     @torch.no_grad()
-    def forward(self, *args: Any, **kwargs: Any) -> list[bytes]:
-        site = self.bottleneck.site
-        if not args or isinstance(args[0], Mapping):
-            args, kwargs, _ = as_call({**(args[0] if args else {}), **kwargs})
-        named = self._checked(site.signature.named(args, kwargs))
-        if not len(next(iter(named.values()))):
+    def forward(self, *args: Any, max_bytes: MaxBytes = None, **kwargs: Any) -> list[bytes]:
+        if len(args) == 1 and isinstance(args[0], list) and not args[0]:
             return []
-        try:
-            site.signature.call(named).run(self.model)
-        except StopForward as stop:
-            payloads = self.bottleneck.compress([stop.value], self.bottleneck.positions(stop.value, named))
-            headers = site.signature.headers(named, len(payloads))
-            return site.frame.write(payloads, lambda: self._checksum_keys(len(payloads)), headers)
-        raise ValueError(f"Sender: on this input, the model never reached '{site.after}'.")
+        given = Call((), self.read_inputs(args, kwargs))
+        if all(isinstance(value, Tensor) for value in given.inputs()):
+            return self._send(given.kwargs, max_bytes)
+        limits = None if max_bytes is None else read_max_bytes(max_bytes, given.count())
+        packets = {}
+        for places, part in self.site.signature.of_one_size(given):
+            own = limits if limits is None or len(limits) == 1 else limits[places]
+            packets.update(zip(places, self._send(self.read_inputs((), part.kwargs), own), strict=True))
+        return [packets[place] for place in range(len(packets))]
 
-    def _checked(self, given: dict[str, Any]) -> dict[str, Tensor]:
-        """The tensors of a call, if the receiver will be able to repeat it."""
-        site = self.bottleneck.site
-        signature, named = site.signature, dict[str, Tensor]()
-        if isinstance(first := given.get(signature.inputs[0].name), Tensor) and first.dim() == len(
-            signature.inputs[0].shape
-        ):
-            given = {name: value[None] if isinstance(value, Tensor) else value for name, value in given.items()}
-        for known in signature.inputs:
-            tensor = given.pop(known.name, None)
-            if tensor is None and known.name == site.mask and known.sized_like:
-                tensor = torch.full_like(named[known.sized_like], site.real_flag, dtype=self._dtype(known.dtype))
-            if not isinstance(tensor, Tensor):
-                raise ValueError(
-                    f"Sender: expected the tensor '{known.name}', as in calibration, but got {tensor!r:.40}."
-                )
-            shape = list(tensor.shape[1:])
-            expected = list(named[known.sized_like].shape[1:]) if known.sized_like else known.shape
-            may_differ = signature.can_resize and not known.sized_like and len(shape) == len(expected)
-            if shape != expected and not may_differ:
-                raise ValueError(
-                    f"Sender: expected a batch of {expected} for '{known.name}', not {list(tensor.shape)}."
-                )
-            if not is_within_growth(shape, known, self.max_growth):
-                raise ValueError(
-                    f"Sender: '{known.name}' has size {shape}, which is empty or over {self.max_growth} times the "
-                    f"calibrated {known.shape}. Raise max_growth in split."
-                )
-            if known.role == "flags" and not tensor.eq(tensor.bool()).all():
-                raise ValueError(f"Sender: the mask '{known.name}' may hold only zeros and ones.")
-            named[known.name] = tensor
-        for name, value in given.items():
-            if not self._ignores(name, value, named) and (
-                isinstance(value, Tensor) or value != signature.constants.get(name)
-            ):
-                raise ValueError(
-                    f"Sender: calibration did not pass this '{name}', so the receiver cannot. Leave it out."
-                )
-        return named
+    def stream(self) -> SenderStream:
+        """Return a callable that keeps a language model's cache, so that each call sends only its new tokens."""
+        return SenderStream(self)
 
-    def _ignores(self, name: str, value: Any, named: dict[str, Tensor]) -> bool:
-        """Whether the model never reads this further tensor, as happens to some outputs of a tokenizer."""
-        ignored = vars(self).setdefault("_ignored", set())
-        if isinstance(value, Tensor) and name not in ignored:
-            inputs = {key: tensor[:1] for key, tensor in {**named, name: value}.items()}
-            with _handling_the_cut(lambda features: features):
-                flow = trace(self.model, inputs, lambda: self.bottleneck.site.signature.call(inputs).run(self.model))
-            if len(flow.descendants([flow.inputs[name]])) == 1:
-                ignored.add(name)
-        return isinstance(value, Tensor) and name in ignored
+    def _send(self, given: Mapping[str, Any], max_bytes: MaxBytes) -> list[bytes]:
+        named, frame = self.check_inputs(given), self.site.frame
+        if not (samples := len(next(iter(named.values())))):
+            return []
+        headers = self.site.signature.headers(named, samples)
+        room = None if max_bytes is None and frame.cap is None else frame.room(max_bytes, samples, headers)
+        return frame.write(self.encode(named, room), lambda: self.checksum_keys(samples), headers)
 
 
-class Receiver(_Half):
+class Receiver(Half):
     """Runs the model from its bottleneck on. Call it on a list of packets; it returns the model's output.
+
+    ``None`` is a lost packet. Keyword arguments go to the model, and must include the inputs that only the layers after
+    the cut read. Where the samples' outputs differ in size, a list takes the place of the tensor.
 
     Raises:
         PacketError: If a packet is seen to be damaged or foreign.
@@ -138,7 +74,26 @@ class Receiver(_Half):
         super().__init__(model, bottleneck, kept, max_growth)
         for layer in map(self.model.get_submodule, skipped):
             layer.forward = ShapesOnly(layer)  # type: ignore[method-assign]
-        self.model.get_submodule(bottleneck.site.after).register_forward_hook(_deliver_at_cut)
+
+    @torch.no_grad()
+    def forward(self, packets: Sequence[bytes | None], **inputs: Any) -> Any:
+        packets = as_packets(packets)
+        if not packets:  # The output for one blank sample shows what an empty batch looks like.
+            named = self.with_blanks(self.inputs_for([self.site.usual_header()]))
+            return pick([self._run(named, [None], {})], [1], [], self.site.signature.batch_dim)
+        own = (known.name for known in self.site.signature.inputs if known.role in ("receiver", "values"))
+        needed = {name for name in own if "mask" not in name} - inputs.keys()
+        return self._for_each_size(packets, self.site.signature.named((), inputs), needed, self._run)
+
+    @torch.no_grad()
+    def generate(self, packets: Sequence[bytes | None], **options: Any) -> Any:
+        """Return what an encoder-decoder model's own ``generate`` makes of the packets, given its ``options``."""
+        check_cut_is_in_encoder(self)
+        return self._for_each_size(as_packets(packets), options, set(), self._generate)
+
+    def stream(self) -> ReceiverStream:
+        """Return the other end of ``sender.stream()``."""
+        return ReceiverStream(self)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         for layer in self.model.modules():
@@ -146,73 +101,69 @@ class Receiver(_Half):
                 layer.forward.results = {}  # They have the old dtype and device.
         return super()._apply(fn, recurse)
 
-    @torch.no_grad()
-    def forward(self, packets: Sequence[bytes]) -> Any:
-        packets, site = as_packets(packets), self.bottleneck.site
-        if not packets:  # The output for one blank sample shows what an empty batch looks like.
-            blank = {known.name: torch.ones(known.shape) for known in site.signature.inputs if known.role != "data"}
-            return join([self._run([known.shape for known in site.signature.inputs], [blank], [None])], [1], [])
-        bodies = site.frame.read(packets, lambda: self._checksum_keys(len(packets)))
+    def _for_each_size(
+        self, packets: list[bytes | None], own: dict[str, Any], needed: set[str], run: Callable[..., Any]
+    ) -> Any:
+        """``needed`` names the inputs that the caller did not give, and that must therefore have travelled."""
+        headers, payloads = self._read(packets)
         groups = defaultdict(list)
-        for index, body in enumerate(bodies):
+        for index, header in enumerate(headers):
+            groups[tuple(header.shapes.items())].append(index)
+        self._check_own_inputs(own, len(packets))
+        outputs = []
+        for places in groups.values():
+            named = self.inputs_for([headers[index] for index in places])
+            if missing := sorted(needed - named.keys()):
+                raise ValueError(
+                    f"Receiver: only the layers after the cut read '{missing[0]}'. Pass it to the receiver."
+                )
+            part = own if len(groups) == 1 else Call((torch.empty(len(packets)),), own).take(places).kwargs
             try:
-                header, payload = site.frame.split(body, lambda rest: site.signature.parse(rest, self.max_growth))
+                outputs.append(run(named, [payloads[index] for index in places], part))
+            except (RuntimeError, ValueError, IndexError, AssertionError) as error:
+                header = headers[places[0]]
+                if (
+                    isinstance(error, PacketError)
+                    or own
+                    or (not header.contents and header == self.site.usual_header())
+                ):
+                    raise
+                raise PacketError(
+                    f"Receiver: the model refuses the header of a packet, with sizes {header.shapes}: {error}"
+                ) from error
+        return join(outputs, list(groups.values()), self.site.signature.batch_dim)
+
+    def _read(self, packets: list[bytes | None]) -> tuple[list[Header], list[bytes | None]]:
+        """A lost packet is taken to be of the size that most of the others have."""
+        frame, usual = self.site.frame, self.site.usual_header()
+        headers, payloads = list[Header | None](), list[bytes | None]()
+        for index, body in enumerate(frame.read(packets, lambda: self.checksum_keys(len(packets)))):
+            try:
+                header, payload = (None, None) if body is None else frame.split(body, self.parse)
             except PacketError as error:
                 raise PacketError(f"Receiver: packet {index} is damaged or foreign: {error}.") from None
-            shapes, contents = header or site.signature.usual_header()
-            groups[tuple(shapes.values())].append((index, contents, payload))
-        outputs = [self._run(shapes, *list(zip(*group, strict=True))[1:]) for shapes, group in groups.items()]
-        origins = [row[0] for group in groups.values() for row in group]
-        order = sorted(range(len(origins)), key=origins.__getitem__)
-        return outputs[0] if len(outputs) == 1 else join(outputs, list(map(len, groups.values())), order)
+            headers.append(header if header or body is None else usual)
+            payloads.append(payload)
+        if None in payloads:
+            sizes = Counter(tuple(header.shapes.items()) for header in headers if header).most_common(1)
+            usual = self.site.usual_header(dict(sizes[0][0]) if sizes else None)
+        return [header or usual for header in headers], payloads
 
-    def _run(
-        self, shapes: Sequence[Sequence[int]], contents: Sequence[dict[str, Tensor]], payloads: Sequence[Any]
-    ) -> Any:
-        """Call the model with zeros for the inputs that stayed with the sender, and swap in the features."""
-        bottleneck, site = self.bottleneck, self.bottleneck.site
-        named = {}
-        for known, shape in zip(site.signature.inputs, shapes, strict=True):
-            kind: dict[str, Any] = {"dtype": self._dtype(known.dtype), "device": bottleneck.header.device}
-            if known.role == "data":
-                named[known.name] = torch.zeros(len(payloads), *shape, **kind)
-            else:
-                named[known.name] = torch.stack([content[known.name] for content in contents]).to(**kind)
+    def _check_own_inputs(self, own: Mapping[str, Any], samples: int) -> None:
+        if cache_in(own) is not None:
+            raise ValueError("Receiver: it cannot take a cache. Use receiver.stream(), which keeps its own.")
+        for known in (known for known in self.site.signature.inputs if known.name in own):
+            if known.role not in ("receiver", "values"):
+                raise ValueError(f"Receiver: '{known.name}' is an input of the sender. Pass it there.")
+            if isinstance(given := own[known.name], Tensor) and given.shape[:1] != (samples,):
+                raise ValueError(f"Receiver: got {samples} packets, but '{known.name}' of shape {tuple(given.shape)}.")
 
-        def deliver(blank: Tensor) -> Tensor:
-            if payloads == [None]:
-                return blank
-            return bottleneck.decompress(payloads, bottleneck.positions(blank, named))[0].to(blank.dtype)
+    def _run(self, named: dict[str, Any], payloads: Sequence[bytes | None], own: Mapping[str, Any]) -> Any:
+        named = {**named, **own}
+        return self.site.cut.exchange(named, self.run, self.decoder(named, payloads))
 
-        token = _DELIVER.set(deliver)
-        try:
-            return site.signature.call(named).run(self.model)
-        except (RuntimeError, ValueError, IndexError, AssertionError) as error:
-            is_as_calibrated = all(
-                list(shape) == known.shape for known, shape in zip(site.signature.inputs, shapes, strict=True)
-            )
-            if isinstance(error, PacketError) or (is_as_calibrated and not contents[0]):
-                raise
-            raise PacketError(
-                f"Receiver: the model refuses the header of a packet, with sizes {shapes}: {error}"
-            ) from error
-        finally:
-            _DELIVER.reset(token)
-
-
-@contextlib.contextmanager
-def _handling_the_cut(handle: Callable[[Tensor], Tensor]) -> Iterator[None]:
-    token = _DELIVER.set(handle)
-    try:
-        yield
-    finally:
-        _DELIVER.reset(token)
-
-
-def _stop_at_cut(layer: nn.Module, args: Any, output: Any) -> None:
-    if _DELIVER.get(None) is None:
-        raise StopForward(layer, features_of(output))
-
-
-def _deliver_at_cut(layer: nn.Module, args: Any, output: Any) -> Any:
-    return with_features(output, _DELIVER.get())
+    def _generate(self, named: dict[str, Any], payloads: Sequence[bytes | None], options: Mapping[str, Any]) -> Any:
+        cut = self.site.cut
+        tensors = self.decoder(named, payloads)(cut.collect(self.with_blanks(named), self.run))
+        with handling(functools.partial(cut.replace, tensors=tensors)):
+            return self.model.generate(**{**cut.replace_inputs(named, tensors), **options})  # type: ignore[operator]

@@ -46,8 +46,18 @@ class _Shape(NamedTuple):
     device: torch.device
 
 
+class _Given(NamedTuple):
+    """A result that is one of the layer's arguments, by its place among their leaves."""
+
+    place: int
+
+
 class ShapesOnly:
-    """Stands in for a layer's ``forward``: runs it once for each input shape, and from then on returns zeros."""
+    """Stands in for a layer's ``forward``: runs it once for each input shape, and from then on returns zeros.
+
+    In a stream, the shapes of mask and cache change with every token. A layer that has only ever returned the shape
+    of its first tensor is there taken to keep doing so.
+    """
 
     def __init__(self, layer: nn.Module) -> None:
         self.layer = layer
@@ -57,21 +67,39 @@ class ShapesOnly:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         given = tree_leaves((args, kwargs))
         inputs = tuple(map(_outline, given))
+        if any(hasattr(leaf, "get_seq_length") for leaf in given):
+            return self._with_cache(args, kwargs, next(leaf for leaf in given if isinstance(leaf, Tensor)))
         key = (inputs, *(autocast_dtype(x.device.type) for x in inputs if isinstance(x, _Shape)))
-        known = self.results.get(key)
-        if known is not None:
+        if (known := self.results.get(key)) is not None:
             # Filling a large map takes time, so a stand-in that came in is handed on where it fits.
             spare = {shape: x for shape, x in zip(inputs, given, strict=True) if hasattr(x, _STAND_IN)}
             leaves = [(spare.pop(x) if x in spare else _stand_in(x)) if isinstance(x, _Shape) else x for x in known[0]]
-            return tree_unflatten(leaves, known[1])
+            return tree_unflatten([given[x.place] if isinstance(x, _Given) else x for x in leaves], known[1])
 
-        output = (self.own_forward or type(self.layer).forward.__get__(self.layer))(*args, **kwargs)
+        output = self._run(args, kwargs)
+        # Integers that a layer hands on, such as the sizes of packed sequences, still mean something.
+        places = {id(x): _Given(n) for n, x in enumerate(given) if isinstance(x, Tensor) and not x.is_floating_point()}
         leaves, structure = tree_flatten(output)
         if all(isinstance(leaf, Tensor | _PLAIN) for leaf in leaves):
             if len(self.results) >= _REMEMBERED_SHAPES:
                 self.results = {}
-            self.results[key] = (list(map(_outline, leaves)), structure)
+            self.results[key] = ([places.get(id(leaf)) or _outline(leaf) for leaf in leaves], structure)
         return output
+
+    def _with_cache(self, args: tuple[Any, ...], kwargs: dict[str, Any], first: Tensor) -> Any:
+        results = list(self.results.items())
+        for (inputs, *_), (leaves, _) in results:
+            if [x for x in leaves if isinstance(x, _Shape | _Given)] != [
+                next(x for x in inputs if isinstance(x, _Shape))
+            ]:
+                return self._run(args, kwargs)
+        if not results:
+            return self._run(args, kwargs)
+        leaves, structure = results[0][1]
+        return tree_unflatten([first if isinstance(leaf, _Shape) else leaf for leaf in leaves], structure)
+
+    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return (self.own_forward or type(self.layer).forward.__get__(self.layer))(*args, **kwargs)
 
 
 _PLAIN = bool | int | float | str | None

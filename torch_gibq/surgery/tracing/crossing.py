@@ -1,51 +1,115 @@
-"""Decides whether a cut separates a model in two, and which weights and layers belong to each side."""
+"""Finds what crosses a cut, and whether the cut separates a model in two."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import chain, islice
 
-from torch import nn
+from torch_gibq.coding.call_header import Input
 
 from .dataflow import Dataflow, ModuleCall
 from .site import Site
+from .taps import Tap
+
+TapOf = Callable[[ModuleCall, int], Tap | None]
+"""Gives the tap for one of a call's tensors, unless that has no batch."""
 
 
-@dataclass(frozen=True)
-class Sides:
-    sender_weights: set[int]
-    """The ``id`` of each parameter and buffer that the sender keeps."""
-    receiver_weights: set[int]
-    skipped: list[str]
-    """The outermost layers of whose results the receiver needs only the shapes."""
+def only_call(flow: Dataflow, layer: str) -> ModuleCall:
+    """Return the one call of a layer, or say why it cannot be cut."""
+    calls = flow.calls_by_name.get(layer, [])
+    if not calls:
+        inner = [call.name for call in flow.calls if call.name.rpartition(".")[0] == layer]
+        advice = f"Try '{inner[-1]}'." if inner else "Choose a layer that the model calls in eval mode."
+        raise ValueError(f"the model never calls '{layer}' as a layer. {advice}")
+    if len(calls) > 1:
+        raise ValueError(f"'{layer}' runs {len(calls)} times in one pass. Choose a layer that runs once.")
+    return calls[0]
 
 
-def check_cut(flow: Dataflow, cut: ModuleCall, site: Site) -> None:
+def named_leaf(flow: Dataflow, layer: str, samples: int, tap_of: TapOf) -> tuple[int, Tap]:
+    """Return the node and the tap of the first of a layer's tensors that the model goes on to use."""
+    call = only_call(flow, layer)
+    used = flow.ancestors(flow.wanted_after(call.stop))
+    leaf = next((index for index, each in enumerate(call.leaves) if each.node in used), None)
+    if call.leaves and leaf is None:
+        raise ValueError(f"the model's output does not depend on '{layer}'. Choose another layer.")
+    if leaf is None or (tap := tap_of(call, leaf)) is None:
+        found = "no plain features" if leaf is None else f"shape {call.leaves[leaf].shape}"
+        raise ValueError(
+            f"'{layer}' gave {found} for {samples} samples. Choose a layer with the batch first or second."
+        )
+    return call.leaves[leaf].node, tap
+
+
+def other_crossings(flow: Dataflow, inputs: Sequence[Input], taps: Mapping[int, Tap], tap_of: TapOf) -> dict[int, Tap]:
+    """Walk back from the outputs to the nearest tensors before the cut that a hook can replace."""
+    stop = max(only_call(flow, tap.layer).stop for tap in taps.values())
+    features = _features(flow, inputs)
+    leaves = {
+        leaf.node: (call, index)
+        for call, *again in flow.calls_by_name.values()
+        for index, leaf in enumerate(call.leaves)
+        if not again and leaf.node < stop and leaf.node in features
+    }
+    images = {flow.inputs[known.name]: known for known in inputs if "float" in known.dtype and known.shape}
+    found, seen, waiting = {}, set(taps), flow.wanted_after(stop)
+    while waiting:
+        if (node := waiting.pop()) in seen or node not in features:
+            continue
+        seen.add(node)
+        if node in images:
+            found[node] = Tap(images[node].name, is_input=True)
+        elif node in leaves and (tap := tap_of(*leaves[node])) is not None:
+            found[node] = tap
+        else:
+            waiting.extend(flow.parents[node])
+    return found
+
+
+def nodes_of(flow: Dataflow, taps: Sequence[Tap]) -> list[int]:
+    try:
+        return [
+            flow.inputs[tap.layer] if tap.is_input else only_call(flow, tap.layer).leaves[tap.leaf].node for tap in taps
+        ]
+    except LookupError:
+        raise ValueError("the model's layers return fewer tensors than when the bottleneck was inserted.") from None
+
+
+def check_cut(flow: Dataflow, site: Site, samples: int) -> None:
     """Raise ``ValueError``, naming them and the nearest cuts that work, if other features cross the cut."""
     data = {flow.inputs[known.name] for known in site.signature.inputs if known.role == "data"}
-    needed = flow.needed_after(cut)
+    last, taps = only_call(flow, site.after), nodes_of(flow, site.taps)
+    needed = flow.needed_after(last.stop, taps)
     if needed.isdisjoint(data):
         return
-    features = flow.descendants(data)
-    read_later = chain(flow.outputs, *(flow.parents[node] for node in needed if node >= cut.stop))
-    crossing = sorted({node for node in read_later if node < cut.stop - 1 and node in features})
+    features = flow.descendants(data, taps)
+    read_later = chain(flow.outputs, *(flow.parents[node] for node in needed if node >= last.stop))
+    crossing = sorted({node for node in read_later if node < last.stop and node in features and node not in taps})
     names = list(dict.fromkeys(_describe(flow, node) for node in crossing))
-
-    by_name = flow.calls_by_name()
-    on_the_way = flow.ancestors(flow.outputs) & features
+    on_the_way = flow.ancestors(flow.outputs) & flow.descendants(data)
 
     def works(call: ModuleCall) -> bool:
-        assert cut.features is not None
-        is_batch = call.features is not None and call.features.dim() > 1 and len(call.features) == len(cut.features)
-        is_candidate = is_batch and len(by_name[call.name]) == 1 and call.stop - 1 in on_the_way
-        return is_candidate and flow.needed_after(call).isdisjoint(data)
+        if not call.leaves or len(flow.calls_by_name[call.name]) > 1 or call.leaves[0].shape[:-1][:1] != (samples,):
+            return False
+        return call.leaves[0].node in on_the_way and flow.needed_after(call.stop, [call.leaves[0].node]).isdisjoint(
+            data
+        )
 
-    place = next(index for index, call in enumerate(flow.calls) if call is cut)
+    place = flow.calls.index(last)
     nearest = [*islice(filter(works, reversed(flow.calls[:place])), 1), *islice(filter(works, flow.calls[place:]), 1)]
-    advice = "No layer of this model is a clean cut."
+    advice = "Insert with skips=True to send them too. "
     if nearest:
-        advice = f"The nearest cuts that work are after {' and '.join(repr(call.name) for call in nearest)}."
-    if not set(crossing).isdisjoint(flow.outputs) or not (nearest or data.issuperset(crossing)):
+        advice += f"The nearest cuts that work without are after {' and '.join(repr(call.name) for call in nearest)}."
+    if not set(crossing).isdisjoint(flow.outputs):
         advice += " If the model returns a cache or hidden states, turn that off."
-    raise ValueError(f"cannot split after '{cut.name}': the layers after it also read {', '.join(names[:6])}. {advice}")
+    raise ValueError(
+        f"cannot split after '{last.name}': the layers after it also read {', '.join(names[:6])}. {advice}"
+    )
+
+
+def _features(flow: Dataflow, inputs: Sequence[Input]) -> set[int]:
+    """Return all that is made of the data, except by looking for a token in it, whose places can travel."""
+    data: Collection[int] = {flow.inputs[known.name] for known in inputs if known.role == "data"}
+    return flow.descendants(data, {node for node in flow.comparisons if flow.parents[node][:1] in ([n] for n in data)})
 
 
 def _describe(flow: Dataflow, node: int) -> str:
@@ -54,34 +118,7 @@ def _describe(flow: Dataflow, node: int) -> str:
             return f"the input '{name}'"
     for call in flow.calls:
         if call.start <= node < call.stop:
-            return f"the output of '{call.name}'" if node == call.stop - 1 else f"a tensor made in '{call.name}'"
+            is_output = any(leaf.node == node for leaf in call.leaves)
+            return f"the output of '{call.name}'" if is_output else f"a tensor made in '{call.name}'"
     earlier = [call.name for call in flow.calls if call.stop <= node]
     return f"a tensor made after '{earlier[-1]}'" if earlier else "a tensor made from the input"
-
-
-def divide(model: nn.Module, flow: Dataflow, cut: ModuleCall) -> Sides:
-    """Share out the model at a cut that :func:`check_cut` accepts."""
-    encoded = flow.ancestors([cut.stop - 1, *(node for node in flow.decisions if node < cut.stop)])
-    needed = flow.needed_after(cut)
-    sender = {weight for weight, node in flow.weights.items() if node in encoded}
-    receiver = {weight for weight, node in flow.weights.items() if node in needed}
-
-    by_name = flow.calls_by_name()
-    used = sender | receiver
-    skipped: list[str] = []
-    is_past_cut = False
-    for name, module in model.named_modules():
-        calls = by_name.get(name, [])
-        is_inside_cut = f"{name}.".startswith(f"{cut.name}.")
-        is_past_cut |= is_inside_cut
-        # Weights that this pass did not read stay with their layer, in case another input makes it read them.
-        is_before = any(call.start < cut.stop for call in calls) if calls else is_inside_cut or not is_past_cut
-        is_after = any(call.stop > cut.stop for call in calls) if calls else not (name and is_before)
-        unread = {id(weight) for weight in chain(module.parameters(False), module.buffers(False))} - used
-        sender |= unread if is_before else set()
-        receiver |= unread if is_after else set()
-
-        is_idle = calls and not is_after and all(needed.isdisjoint(range(call.start, call.stop)) for call in calls)
-        if is_idle and not any(name.startswith(f"{outer}.") for outer in skipped):
-            skipped.append(name)
-    return Sides(sender, receiver, skipped)

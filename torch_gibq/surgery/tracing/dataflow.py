@@ -1,30 +1,42 @@
 """Watches one real forward pass to learn which tensor depends on which, however the model's Python is written."""
 
 import contextlib
+import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_gibq.training.models import evaluating
 from torch_gibq.training.outputs import tensors_within
 
+from .taps import Features, feature_leaves, with_leaves
 
-@dataclass
+
+class Leaf(NamedTuple):
+    """One of the floating-point tensors that a module returned."""
+
+    node: int
+    shape: tuple[int, ...]
+    """That of packed sequences is the one that they have when padded, with the batch first."""
+
+
+@dataclass(eq=False)
 class ModuleCall:
     """One call of a module: the span of nodes made during it, and the features that it returned."""
 
     name: str
     start: int
     stop: int
-    features: Tensor | None
-    """If there are any, they are node ``stop - 1``."""
+    leaves: list[Leaf]
 
 
 @dataclass
@@ -36,42 +48,53 @@ class Dataflow:
     weights: dict[int, int] = field(default_factory=dict)
     """The node of each parameter and buffer, by its ``id``."""
     calls: list[ModuleCall] = field(default_factory=list)
-    """In order of return."""
+    """The calls of modules, in order of return."""
     outputs: list[int] = field(default_factory=list)
     decisions: list[int] = field(default_factory=list)
     """Operations that handed a value to Python, which may steer whatever follows."""
+    lengths: list[int] = field(default_factory=list)
+    """The lengths of packed sequences. They decide shapes, so both ends need them."""
     permutations: dict[int, list[int]] = field(default_factory=dict)
     """For each operation that reorders dimensions, the old place of each."""
+    comparisons: dict[int, int] = field(default_factory=dict)
+    """For each operation that looks for one value among integers, that value."""
 
-    def ancestors(self, nodes: Iterable[int], barrier: int | None = None) -> set[int]:
-        """``nodes`` and all that they depend on, other than through ``barrier``."""
+    def ancestors(self, nodes: Iterable[int], barriers: Collection[int] = ()) -> set[int]:
+        """Return ``nodes`` and all that they depend on, other than through ``barriers``."""
         found, waiting = set(), list(nodes)
         while waiting:
             node = waiting.pop()
-            if node not in found and node != barrier:
+            if node not in found and node not in barriers:
                 found.add(node)
                 waiting.extend(self.parents[node])
         return found
 
-    def needed_after(self, cut: ModuleCall) -> set[int]:
-        """The nodes that a receiver needs if it is given the features of ``cut``."""
-        return self.ancestors(self.outputs + [node for node in self.decisions if node >= cut.stop], cut.stop - 1)
-
-    def descendants(self, nodes: Iterable[int]) -> set[int]:
-        """``nodes`` and all that depend on them."""
+    def descendants(self, nodes: Iterable[int], barriers: Collection[int] = ()) -> set[int]:
+        """Return ``nodes`` and all that depend on them, other than through ``barriers``."""
         found = set(nodes)
-        found.update(node for node, parents in enumerate(self.parents) if not found.isdisjoint(parents))
+        for node, parents in enumerate(self.parents):
+            if node not in barriers and not found.isdisjoint(parents):
+                found.add(node)
         return found
 
+    def wanted_after(self, stop: int) -> list[int]:
+        """Return the results that a receiver must come to, if it takes over at the node ``stop``."""
+        return self.outputs + self.lengths + [node for node in self.decisions if node >= stop]
+
+    def needed_after(self, stop: int, given: Collection[int]) -> set[int]:
+        """Return the nodes that such a receiver needs besides the ``given`` ones."""
+        return self.ancestors(self.wanted_after(stop), given)
+
     def follow_dimension(self, dim: int, start: int, stop: int) -> int:
-        """Where the permutations between two nodes take a dimension. The last one is -1."""
-        between = self.descendants([start]) & self.ancestors([stop], start)
+        """Return where the permutations between two nodes take a dimension. The last one is -1."""
+        between = self.descendants([start]) & self.ancestors([stop], [start])
         for node in sorted(between & self.permutations.keys()):
             order = self.permutations[node]
             place = order.index(dim % len(order))
             dim = -1 if place == len(order) - 1 else place
         return dim
 
+    @functools.cached_property
     def calls_by_name(self) -> dict[str, list[ModuleCall]]:
         grouped = defaultdict(list)
         for call in self.calls:
@@ -79,24 +102,8 @@ class Dataflow:
         return dict(grouped)
 
 
-def features_of(output: Any) -> Tensor | None:
-    """The first floating-point tensor that a module returned."""
-    if isinstance(output, Tensor):
-        return output if output.is_floating_point() else None
-    return next((leaf for leaf in tree_leaves(output) if isinstance(leaf, Tensor) and leaf.is_floating_point()), None)
-
-
-def with_features(output: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    """A module's output, with ``change`` applied to its features."""
-    if isinstance(output, Tensor):
-        return change(output)
-    features, (leaves, structure) = features_of(output), tree_flatten(output)
-    changed = None if features is None else change(features)
-    return tree_unflatten([changed if leaf is features else leaf for leaf in leaves], structure)
-
-
-def trace(model: nn.Module, inputs: dict[str, Any], run: Callable[[], Any]) -> Dataflow:
-    """Record ``run()``, which must call ``model`` on the named ``inputs``."""
+def trace(model: nn.Module, inputs: Mapping[str, Any], run: Callable[[], Any]) -> tuple[Dataflow, Any]:
+    """Record ``run()``, which must call ``model`` on the named ``inputs``. Return its result too."""
     watcher = _Watcher()
     flow = watcher.flow
     for name, value in inputs.items():
@@ -112,7 +119,7 @@ def trace(model: nn.Module, inputs: dict[str, Any], run: Callable[[], Any]) -> D
         with watcher:
             output = run()
     flow.outputs = watcher.sources(tensors_within(output))
-    return flow
+    return flow, output
 
 
 def _watch_calls(hooks: contextlib.ExitStack, module: nn.Module, name: str, flow: Dataflow) -> None:
@@ -120,49 +127,62 @@ def _watch_calls(hooks: contextlib.ExitStack, module: nn.Module, name: str, flow
 
     def leave(_: nn.Module, args: Any, output: Any) -> Any:
         # A copy, as a bottleneck would make, tells these features apart from an input that was passed through.
-        if features_of(output) is not None:
-            output = with_features(output, Tensor.clone)
-        flow.calls.append(ModuleCall(name, starts.pop(), len(flow.parents), features_of(output)))
-        return output
+        copies, leaves = list[Features](), []
+        for leaf in feature_leaves(output):
+            shape = _shape_of(leaf)
+            copies.append(leaf._replace(data=leaf.data.clone()) if isinstance(leaf, PackedSequence) else leaf.clone())
+            leaves.append(Leaf(len(flow.parents) - 1, shape))
+        flow.calls.append(ModuleCall(name, starts.pop(), len(flow.parents), leaves))
+        return with_leaves(output, copies) if copies else output
 
     hooks.enter_context(module.register_forward_pre_hook(lambda *_: starts.append(len(flow.parents))))
     hooks.enter_context(module.register_forward_hook(leave))
+
+
+def _shape_of(leaf: Features) -> tuple[int, ...]:
+    if isinstance(leaf, PackedSequence):
+        return (int(leaf.batch_sizes[0]), len(leaf.batch_sizes), *leaf.data.shape[1:])
+    return () if leaf.is_nested else tuple(leaf.shape)
 
 
 class _Watcher(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.flow = Dataflow()
-        self._nodes: dict[int, tuple[Tensor, int]] = {}  # Holding the tensor keeps its id from being reused.
-        self._last_write: dict[int, int] = {}  # By memory, since a write through one view shows in the others.
+        self._nodes = WeakIdKeyDictionary()
+        self._last_write = WeakIdKeyDictionary()  # By storage, since a write through one view shows in the others.
 
-    def add(self, tensors: Iterable[Tensor], parents: list[int], written: Iterable[Tensor] = ()) -> int:
+    def add(self, tensors: Iterable[Tensor], parents: list[int], is_written: bool = False) -> int:
         node = len(self.flow.parents)
         self.flow.parents.append(parents)
         for tensor in tensors:
-            self._nodes[id(tensor)] = (tensor, node)
-            self._last_write.setdefault(_memory(tensor), node)
-        self._last_write.update((_memory(tensor), node) for tensor in written)
+            self._nodes[tensor] = node
+            if is_written or _memory(tensor) not in self._last_write:
+                self._last_write[_memory(tensor)] = node
         return node
 
     def sources(self, tensors: Iterable[Tensor]) -> list[int]:
         nodes = []
         for tensor in tensors:
-            made, written = self._nodes.get(id(tensor), (None, -1))[1], self._last_write.get(_memory(tensor), -1)
+            made, written = self._nodes.get(tensor, -1), self._last_write.get(_memory(tensor), -1)
             nodes += [made, written] if written > made else [made]
         return [node for node in nodes if node >= 0]
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        name = func.overloadpacket.__name__
+        name, made = func.overloadpacket.__name__, _tensors(result)
+        if name == "_pack_padded_sequence":  # Its second result depends on the lengths alone.
+            self.flow.lengths.append(self.add([made.pop()], self.sources([args[1]])))
         reads_only_shape = name.endswith("_like") or name.startswith("new_")
-        parents = [] if reads_only_shape else self.sources(_tensors((args, kwargs)))
-        made = _tensors(result)
-        node = self.add(made, parents, made if func._schema.is_mutable else ())
+        node = self.add(
+            made, [] if reads_only_shape else self.sources(_tensors((args, kwargs))), func._schema.is_mutable
+        )
         if not made:
             self.flow.decisions.append(node)
         if name in ("permute", "transpose"):
             self.flow.permutations[node] = _order(name, *args)
+        if name in ("eq", "ne") and type(args[1]) is int and not args[0].is_floating_point():
+            self.flow.comparisons[node] = args[1]
         return result
 
 
@@ -175,9 +195,8 @@ def _order(name: str, tensor: Tensor, *dims: Any) -> list[int]:
     return order
 
 
-def _memory(tensor: Tensor) -> int:
-    is_plain = tensor.layout == torch.strided and not tensor.is_nested and tensor.numel() > 0
-    return tensor.untyped_storage().data_ptr() if is_plain else -id(tensor)
+def _memory(tensor: Tensor) -> Any:
+    return tensor.untyped_storage() if tensor.layout == torch.strided and not tensor.is_nested else tensor
 
 
 def _tensors(tree: Any) -> list[Tensor]:

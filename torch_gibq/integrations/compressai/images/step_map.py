@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d
 
 from torch_gibq.training.models import evaluating
-from torch_gibq.training.tasks import Classification, CustomLoss, Task, TaskSpec, main_output, resolve_task
+from torch_gibq.training.task import Task, main_output
+from torch_gibq.training.tasks import Classification, CustomLoss, TaskSpec, resolve_task
 
 from .packet import REACH
 

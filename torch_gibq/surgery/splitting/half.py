@@ -1,0 +1,148 @@
+"""What a sender and a receiver share: some of a model's weights, its bottleneck, and the steps between them."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_gibq.coding.call_header import Header, Input
+from torch_gibq.errors import PacketError
+from torch_gibq.surgery.inserting.attachment import InsertedBottleneck
+from torch_gibq.surgery.tracing.dataflow import trace
+from torch_gibq.surgery.tracing.site import Site
+from torch_gibq.surgery.tracing.taps import Found, Handler, handling, hook_cut
+from torch_gibq.training.batches import as_call
+
+from .hollow import blank_like, hollow_copy
+
+
+class Half(nn.Module):
+    """Runs a model's own ``forward`` with zeros for the weights and inputs of the other side."""
+
+    def __init__(self, model: nn.Module, bottleneck: InsertedBottleneck, kept: set[int], max_growth: float) -> None:
+        super().__init__()
+        self.model, self._blanks = hollow_copy(model, kept)
+        self.bottleneck = copy.deepcopy(bottleneck)
+        self.max_growth = max_growth
+        hook_cut(self.model, self.site.cut)
+        self.requires_grad_(False).eval()
+
+    @property
+    def site(self) -> Site:
+        return self.bottleneck.site
+
+    def train(self, mode: bool = True) -> Any:
+        """A half is for inference, and stays in eval mode."""
+        return super().train(False)
+
+    def run(self, named: Mapping[str, Any], handler: Handler) -> Any:
+        with handling(handler):
+            return self.site.signature.call(named).run(self.model)
+
+    def checksum_keys(self, count: int) -> list[int]:
+        return [self.bottleneck.quantizer.fingerprint()] * count
+
+    def read_inputs(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
+        """Name the arguments of a sender, which may also come as one dict."""
+        if not args or isinstance(args[0], Mapping):
+            args, kwargs, _ = as_call({**(args[0] if args else {}), **kwargs})
+        return self.site.signature.named(args, kwargs)
+
+    def check_inputs(self, given: Mapping[str, Any]) -> dict[str, Tensor]:
+        """Return the tensors of a sender's call, if the receiver will be able to repeat it."""
+        signature, named = self.site.signature, dict[str, Tensor]()
+        if getattr(given.get(signature.inputs[0].name), "ndim", None) == len(signature.inputs[0].shape):
+            given = {name: value[None] if isinstance(value, Tensor) else value for name, value in given.items()}
+        rest = self.site.completed(given)
+        for known in signature.inputs:
+            tensor = rest.pop(known.name, None)
+            if known.is_in_header and not (tensor is None and known.is_optional):
+                named[known.name] = self._checked(tensor, known, named)
+        for name, value in rest.items():
+            is_harmless = name == "use_cache" or self._ignores(name, value, named)
+            if not is_harmless and (isinstance(value, Tensor) or value != signature.constants.get(name)):
+                advice = "Use sender.stream() for a cache." if hasattr(value, "get_seq_length") else "Leave it out."
+                raise ValueError(f"Sender: calibration did not pass this '{name}', so the receiver cannot. {advice}")
+        return named
+
+    def encode(self, named: Mapping[str, Any], room: np.ndarray | None) -> list[bytes]:
+        """Return the payload of each sample."""
+        context = self.site.context(named)
+        found = self.site.cut.collect(self.with_blanks(named), self.run)
+        tensors = [each.features for each in found]
+        return self.bottleneck.compress(tensors, self.bottleneck.positions(context, found), room)
+
+    def decoder(
+        self, named: Mapping[str, Any], payloads: Sequence[bytes | None]
+    ) -> Callable[[list[Found]], list[Tensor]]:
+        """Return what turns the blank tensors at the cut into those of the payloads."""
+        context = self.site.context(named)
+
+        def decode(blanks: list[Found]) -> list[Tensor]:
+            tensors = self.bottleneck.decompress(payloads, self.bottleneck.positions(context, blanks))
+            return [tensor.to(blank.features.dtype) for tensor, blank in zip(tensors, blanks, strict=True)]
+
+        return decode
+
+    def parse(self, body: bytes) -> tuple[Header, bytes]:
+        return self.site.signature.header.parse(body, self.max_growth)
+
+    def inputs_for(self, headers: Sequence[Header]) -> dict[str, Tensor]:
+        """Return what stands for the sender's inputs, given headers that tell of one size."""
+        if any(header.shapes != headers[0].shapes for header in headers):
+            raise PacketError("the packets are of inputs of different sizes")
+        named = {}
+        for known in (known for known in self.site.signature.inputs if known.name in headers[0].shapes):
+            if known.role == "data":
+                named[known.name] = torch.zeros(len(headers), *headers[0].shapes[known.name], **self._kind(known))
+            else:
+                contents = np.stack([header.contents[known.name] for header in headers])
+                named[known.name] = torch.from_numpy(contents).to(**self._kind(known))
+        return named
+
+    def with_blanks(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        """Add the receiver's own inputs where they are missing. Nothing before the cut depends on them."""
+        samples = len(next(iter(named.values())))
+        own = (known for known in self.site.signature.inputs if known.role in ("receiver", "values"))
+        blanks = {k.name: torch.ones(samples, *k.shape, **self._kind(k)) for k in own if k.name not in named}
+        return {**named, **blanks}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        for module, name in self._blanks:
+            vars(module)[name] = blank_like(vars(module)[name], fn)
+        return super()._apply(fn, recurse)
+
+    def _kind(self, known: Input) -> dict[str, Any]:
+        """Floating-point inputs follow casts of the model."""
+        dtype = self.bottleneck.output_dtype if "float" in known.dtype else getattr(torch, known.dtype)
+        return {"dtype": dtype, "device": self.bottleneck.header.device}
+
+    def _checked(self, tensor: Any, known: Input, earlier: Mapping[str, Tensor]) -> Tensor:
+        if not isinstance(tensor, Tensor):
+            raise ValueError(f"Sender: expected the tensor '{known.name}', as in calibration, but got {tensor!r:.40}.")
+        like = earlier.get(known.sized_like or "")
+        shape, expected = list(tensor.shape[1:]), known.shape if like is None else list(like.shape[1:])
+        may_differ = self.site.signature.can_resize and like is None and len(shape) == len(expected)
+        if shape != expected and not may_differ:
+            raise ValueError(f"Sender: expected a batch of {expected} for '{known.name}', not {list(tensor.shape)}.")
+        if not known.allows(shape, self.max_growth):
+            raise ValueError(
+                f"Sender: '{known.name}' has size {shape}, which is empty or over {self.max_growth} times the "
+                f"calibrated {known.shape}. Raise max_growth in split."
+            )
+        if known.role == "flags" and not tensor.eq(tensor.bool()).all():
+            raise ValueError(f"Sender: the mask '{known.name}' may hold only zeros and ones.")
+        return tensor
+
+    def _ignores(self, name: str, value: Any, named: dict[str, Tensor]) -> bool:
+        """Whether the model never reads this further tensor, as happens to some outputs of a tokenizer."""
+        ignored = vars(self).setdefault("_ignored", set())
+        if isinstance(value, Tensor) and name not in ignored:
+            inputs = self.with_blanks({key: tensor[:1] for key, tensor in {**named, name: value}.items()})
+            flow, _ = trace(self.model, inputs, lambda: self.run(inputs, lambda place, output: output))
+            if len(flow.descendants([flow.inputs[name]])) == 1:
+                ignored.add(name)
+        return isinstance(value, Tensor) and name in ignored

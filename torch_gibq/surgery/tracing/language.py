@@ -1,0 +1,56 @@
+"""The conventions of Hugging Face's language models."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+MASK, POSITIONS = "attention_mask", "position_ids"
+_CACHE_NAMES = ("cache", "past_key_values")
+
+
+def cache_argument(model: nn.Module) -> str | None:
+    """Return the name under which the model takes its cache of keys and values, if it has one."""
+    parameters = inspect.signature(model.forward).parameters
+    has_cache = hasattr(model, "config") and "use_cache" in parameters
+    return next((name for name in _CACHE_NAMES if name in parameters), None) if has_cache else None
+
+
+def is_encoder_decoder(model: nn.Module) -> bool:
+    return bool(getattr(getattr(model, "config", None), "is_encoder_decoder", False))
+
+
+def is_causal(model: nn.Module) -> bool:
+    """Whether it is a decoder-only model. Some encoders take a cache too, but say that they are no decoders."""
+    if cache_argument(model) is None or is_encoder_decoder(model):
+        return False
+    return hasattr(model, "generate") or any(getattr(module, "is_causal", False) is True for module in model.modules())
+
+
+def cache_in(arguments: Mapping[str, Any]) -> Any:
+    return next((arguments[name] for name in _CACHE_NAMES if hasattr(arguments.get(name), "get_seq_length")), None)
+
+
+def past_length(arguments: Mapping[str, Any]) -> Any:
+    """Return how many tokens the cache of a call holds."""
+    # A static cache counts in a tensor that it changes in place, so the sum makes a copy.
+    return 0 if (cache := cache_in(arguments)) is None else cache.get_seq_length() + 0
+
+
+def new_cache(model: Any) -> Any:
+    from transformers import DynamicCache
+
+    cache = DynamicCache(config=model.config)
+    if any(hasattr(layer, "conv_states") or not hasattr(layer, "keys") for layer in cache.layers):
+        raise ValueError(f"{type(model).__name__} has recurrent layers, and a stream keeps only keys and values.")
+    return cache
+
+
+def fill_skipped_layers(cache: Any, samples: int, length: int) -> None:
+    """A model counts its tokens by the cache of its first layer. So layers that did not run get a zero for each."""
+    for index in range(len(cache.layers)):
+        if missing := length - cache.get_seq_length(index):
+            blank = torch.zeros(samples, 1, missing, 1, device="cpu")
+            cache.update(blank, blank, index)
