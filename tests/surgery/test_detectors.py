@@ -94,8 +94,9 @@ def test_the_overlap_of_two_sets_of_boxes_has_its_closed_form():
 @pytest.mark.parametrize("after", ["backbone", "backbone.16"])
 def test_a_segmenter_with_a_low_and_a_high_map(after):
     model = torchvision.models.segmentation.lraspp_mobilenet_v3_large(weights_backbone=None, num_classes=3)
-    for _ in range(60):  # Untrained statistics would let the signal die out.
-        model.backbone(images(4, 32, 32)).clear()
+    for norm in (each for each in model.modules() if isinstance(each, nn.BatchNorm2d)):
+        norm.momentum = 1.0  # Untrained statistics would let the signal die out.
+    model(images(16, 32, 32))
     gibq.insert(model.eval(), after, images(16, 32, 32), 2000, skips=True)
     assert len(gibq.split(model)[0].site.taps) == 2
     assert_halves_agree(model, images(2, 48, 32))

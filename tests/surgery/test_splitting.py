@@ -56,10 +56,10 @@ def test_packets_of_different_sizes_decode_together_in_any_order():
 def test_a_payload_that_looks_like_a_header_gets_one():
     signature = gibq.split(gibq.insert(ConvNet(), "first", images(8), 64))[0].bottleneck.site.signature
     payloads = [HEADER_MARK + b"\x05", b"\x05"]
-    frame = signature.frame(checksum=False)
+    frame = signature.header.frame(checksum=False, cap=None)
     packets = frame.write(payloads, list, signature.headers({"x": images(2)}, 2))
     assert packets[1] == payloads[1]
-    assert [frame.split(packet, lambda rest: signature.parse(rest, 1))[1] for packet in packets] == payloads
+    assert [frame.split(packet, lambda rest: signature.header.parse(rest, 1))[1] for packet in packets] == payloads
 
 
 def test_any_mask_travels_exactly():

@@ -184,7 +184,7 @@ class Bottleneck(StoredModule[Any]):
             del vars(self)[name]
         self._parameters.clear()
         del self._buffers["slots"], self._modules["quantizer"]
-        self._is_fitted, self._reading, self.parts = False, None, []
+        self._is_fitted, self._reading, self.parts, self.amplification = False, None, [], [1.0]
         self._buffers["header"] = state["header"].to(device)
         transform = _TRANSFORMS[read_header(state["header"])["parts"][0]]()
         _load_part(transform, state, "transforms.0.")

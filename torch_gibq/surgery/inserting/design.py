@@ -40,7 +40,7 @@ def design(
     rows = min(len(each.standardized) for each in decompositions)
     quantizer = kind.for_budget(len(occurrences), bits, rule="mse", rows=rows, positions=positions, **options)
     quantizer.warn_if_far_from(bits, positions)
-    chosen[-1] = _arranged(chosen, quantizer)
+    chosen = _arranged(chosen, quantizer)
 
     variance = torch.cat([each.variance.flatten()[own] for each, own in zip(decompositions, chosen, strict=True)])
     unit = float(variance.mean().rsqrt())  # Features of about unit size suit training and half precision.
@@ -59,13 +59,16 @@ def design(
     ], quantizer
 
 
-def _arranged(chosen: list[Tensor], quantizer: Quantizer[Any]) -> Tensor:
-    """Return the last part's coefficients as the quantizer wants them. It can only reorder those of a lone part."""
+def _arranged(chosen: list[Tensor], quantizer: Quantizer[Any]) -> list[Tensor]:
+    """Return the coefficients as the quantizer wants them. It can reorder only those of a lone part."""
     if len(chosen) == 1:
-        return quantizer.arrange(chosen[0])
-    if quantizer.num_features < sum(map(len, chosen)) - len(chosen[-1]) + 1:
+        return [quantizer.arrange(chosen[0])]
+    counts = list(map(len, chosen))
+    for _ in range(sum(counts) - quantizer.num_features):
+        counts[counts.index(max(counts))] -= 1
+    if not min(counts):
         raise ValueError(f"quantizer={quantizer.name!r} cannot share its blocks among these tensors. Choose another.")
-    return chosen[-1][: quantizer.num_features - sum(map(len, chosen[:-1]))]
+    return [own[:count] for own, count in zip(chosen, counts, strict=True)]
 
 
 def _wiener_factors(quantizer: Quantizer[Any], features: Tensor) -> Tensor:
