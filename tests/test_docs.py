@@ -42,7 +42,7 @@ def test_the_first_example_keeps_its_budget_and_the_task(capsys):
 
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=lambda path: path.name)
 def test_docstring_examples(path):
-    if path.stem == "compressai":
+    if "compressai" in path.parts:
         pytest.importorskip("compressai")
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     failed, attempted = doctest.testmod(module)

@@ -11,7 +11,7 @@ PACKAGE = ROOT / "torch_gibq"
 TOP_DOWN = "integrations surgery training losses layers formats fitting functional coding search theory errors".split()  # noqa: SIM905
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.glob("**/*.py")}
 TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in MODULES.items() if path.stem != "__init__"}
-WITHOUT_TORCH = ["coding.range_coder", "coding.frame", "coding.fixed_length", "search.trellis_kernels"]
+WITHOUT_TORCH = ["coding.capped_coder", "coding.call_header", "coding.fixed_length", "search.trellis_kernels"]
 
 
 def imports(module):
@@ -63,9 +63,10 @@ def test_no_object_reads_the_private_attributes_of_another_class():
     trespasses = [
         (module, ast.unparse(node))
         for module, tree in TREES.items()
+        for foreign in [ours - torchs - set(private_names(tree))]
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute)
-        and node.attr in ours - torchs - set(private_names(tree))
+        and node.attr in foreign
         and ast.unparse(node.value) not in ("self", "cls", "super()")
     ]
     assert not trespasses

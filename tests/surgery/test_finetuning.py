@@ -47,3 +47,10 @@ def test_a_failure_restores_the_weights():
     with pytest.raises(ValueError, match=r"needs \(x, y\) pairs"):
         gibq.finetune(model, images(4), targets="labels")
     assert same_state(model.state_dict(), before)
+
+
+def test_it_warns_if_the_task_ends_up_worse():
+    x = torch.randn(2048, 12)
+    model = gibq.insert(mlp(), "1", x, 64, "mse")
+    with pytest.warns(gibq.FitWarning, match="raised the task's loss"):
+        gibq.finetune(model, x.split(256), steps=5, lr=3.0)

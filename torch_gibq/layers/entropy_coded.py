@@ -95,7 +95,7 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
 
     @property
     def standby_features(self) -> Tensor | None:
-        return None if self.cap else self.deviation < _STANDBY_SPREAD * self.step_size
+        return self.deviation < _STANDBY_SPREAD * self.step_size
 
     @property
     def sent(self) -> Tensor:

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from torch_gibq._checks import check_amount, check_choice, check_count
 from torch_gibq._ranks import alone
+from torch_gibq.fitting.warnings import warn
 from torch_gibq.losses import BitBudget
 from torch_gibq.training.batches import Batches, repeatable
 from torch_gibq.training.call import Call
@@ -25,6 +26,7 @@ from torch_gibq.training.tasks import TaskSpec, resolve_task
 from .inserting.attachment import InsertedBottleneck, require_bottleneck
 
 _SHORTEST_USEFUL = 2
+_TRIALS, _NOTABLE_RISE = 4, 1.25
 
 
 @torch.inference_mode(False)
@@ -81,10 +83,13 @@ def finetune(
     before = copy.deepcopy(trained.state_dict())
     try:
         with evaluating(root), _only_training(root, groups), alone(), torch.enable_grad():
+            task_loss, trials = _task_loss(root, teacher, resolve_task(task)), list(islice(_cycle(root, data), _TRIALS))
+            start = _trial_losses(bottleneck, task_loss, trials, shares)
             bottleneck.train()
-            task_loss = _task_loss(root, teacher, resolve_task(task))
             history = _optimize(root, task_loss, groups, _cycle(root, data), shares, steps, progress)
-            bottleneck.eval().quantizer.rebudget(_quantizer_inputs(root, data, steps), distributed=False)
+            if not bottleneck.eval().quantizer.cap:  # A cap holds anyway, and the weights now suit its tables.
+                bottleneck.quantizer.rebudget(_quantizer_inputs(root, data, steps), distributed=False)
+            _warn_if_worse(start, _trial_losses(bottleneck, task_loss, trials, shares))
     except BaseException:
         trained.load_state_dict(before)
         raise
@@ -150,6 +155,27 @@ def _task_loss(model: nn.Module, teacher: nn.Module | None, task: Task) -> Calla
         return task.imitation_loss(call.copy().run(model), original, site.mask_of(call))
 
     return from_outputs
+
+
+@torch.no_grad()
+def _trial_losses(
+    bottleneck: InsertedBottleneck, task_loss: Callable[[Call], Tensor], trials: list[Call], shares: list[float]
+) -> list[float]:
+    """Return the mean loss at each length."""
+    losses = []
+    for share in shares:
+        with bottleneck.limited(share):
+            losses.append(sum(float(task_loss(call)) for call in trials) / len(trials))
+    return losses
+
+
+def _warn_if_worse(start: list[float], end: list[float]) -> None:
+    for old, new in zip(start, end, strict=True):
+        if new > _NOTABLE_RISE * old > 0:
+            warn(
+                f"Fine-tuning raised the task's loss from {old:.3g} to {new:.3g}. Lower lr or model_lr, and repeat it."
+            )
+            return
 
 
 def _optimize(

@@ -50,7 +50,7 @@ class _Stream:
             check_cut_is_in_encoder(half)
         elif not site.cut.is_one_layer:
             raise ValueError(f"a stream needs a cut after one whole block, but this one joins {site.cut.layers}.")
-        self._cache: Any = new_cache(half.model) if self._is_causal else None
+        self._keys_and_values: Any = new_cache(half.model) if self._is_causal else None
         self._frame = Frame(True, "always", site.cap, CHECKSUM_BYTES if site.checksum else _SHORT_CHECKSUM)
         self._history, self._sent, self._keys, self._is_broken = _History(), 0, list[int](), False
         self._usual_header = site.signature.headers(self._usual_step(1), 1)[0]
@@ -85,7 +85,7 @@ class _Stream:
         counted = step.get(POSITIONS, torch.arange(ids.shape[1], device=ids.device).expand(len(ids), -1))
         positions, names = counted + past.next_position, {known.name for known in self._half.site.signature.inputs}
         whole = {name: value for name, value in ((MASK, mask), (POSITIONS, positions)) if name in names}
-        arguments = {**step, **whole, self._cache_name: self._cache, "use_cache": True}
+        arguments = {**step, **whole, self._cache_name: self._keys_and_values, "use_cache": True}
         return arguments, _History(mask.shape[1], mask, positions[:, -1:] + 1)
 
     def _advance(self, packets: Sequence[Any], keys: Sequence[int], history: _History) -> None:
@@ -162,21 +162,24 @@ class ReceiverStream(_Stream):
             if self._is_causal:
                 self._is_broken = True
                 output = cut.exchange({**arguments, **inputs}, half.run, decode)
-                fill_skipped_layers(self._cache, len(packets), history.length)
+                fill_skipped_layers(self._keys_and_values, len(packets), history.length)
                 self._advance(packets, keys, history)
                 return output
-            self._encoded, self._cache = (arguments, decode(cut.collect(half.with_blanks(arguments), half.run))), None
+            self._encoded, self._keys_and_values = (
+                (arguments, decode(cut.collect(half.with_blanks(arguments), half.run))),
+                None,
+            )
             self._advance(packets, keys, history)
         assert self._encoded is not None
         arguments, tensors = self._encoded
         arguments = {
             **cut.replace_inputs(arguments, tensors),
             **inputs,
-            self._cache_name: self._cache,
+            self._cache_name: self._keys_and_values,
             "use_cache": True,
         }
         output = half.run(arguments, functools.partial(cut.replace, tensors=tensors))
-        self._cache = output[self._cache_name]
+        self._keys_and_values = output[self._cache_name]
         return output
 
     def _read(self, packets: list[bytes | None], keys: list[int]) -> tuple[dict[str, Tensor], list[bytes]]:
