@@ -6,9 +6,11 @@ The folder holds one JPEG of each ImageNet class, in the classes' order by name.
 import argparse
 import copy
 import io
-import resource
+import statistics
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import timm
 import torch
@@ -40,6 +42,7 @@ class Protocol:
         crops = [Compose(steps[:2])(Image.open(path).convert("RGB")) for path in paths]
         self.to_tensor = Compose(steps[2:])
         self.calibration, self.test, self.labels = crops[::2], crops[1::2], torch.arange(1, 1000, 2)
+        self.logits = torch.cat([*map(self.model, self.batches(self.test))])
 
     def batches(self, images: Sequence[Image.Image]) -> Iterator[Tensor]:
         for start in range(0, len(images), BATCH):
@@ -54,17 +57,55 @@ class Protocol:
         return f"{(logits.argmax(1) == self.labels).float().mean():.1%}"
 
 
-def inserted_row(protocol: Protocol, quantizer: str, size: int) -> tuple[str, ...]:
+def halves(protocol: Protocol, size: int, **options: Any) -> tuple[nn.Module, nn.Module]:
     model, data = copy.deepcopy(protocol.model), protocol.batches(protocol.calibration)
-    sender, receiver = gibq.split(gibq.insert(model, "layer3", data, 8 * size, quantizer=quantizer, progress=False))
-    packets = [packet for batch in protocol.batches(protocol.test) for packet in sender(batch)]
-    decoded = (receiver(packets[n * BATCH : (n + 1) * BATCH]).log_softmax(1) for n in range(len(packets) // BATCH))
-    original = (protocol.model(batch).log_softmax(1) for batch in protocol.batches(protocol.test))
-    ratio = split_time_ratio(protocol.model, sender, receiver, next(protocol.batches(protocol.test[:1])))
-    divergence = nn.functional.kl_div(
-        torch.cat([*decoded]), torch.cat([*original]), reduction="batchmean", log_target=True
+    return gibq.split(gibq.insert(model, "layer3", data, 8 * size, progress=False, **options))
+
+
+def divergence(output: Tensor, original: Tensor) -> Tensor:
+    return nn.functional.kl_div(output.log_softmax(1), original.log_softmax(1), reduction="batchmean", log_target=True)
+
+
+def sent(protocol: Protocol, sender: nn.Module, receiver: nn.Module, **limit: int) -> tuple[str, ...]:
+    packets = [sender(batch, **limit) for batch in protocol.batches(protocol.test)]
+    logits, lengths = torch.cat([*map(receiver, packets)]), [len(packet) for part in packets for packet in part]
+    figures = protocol.top1(logits), f"{divergence(logits, protocol.logits):.3f}"
+    return f"{statistics.mean(lengths):.1f}", str(max(lengths)), *figures
+
+
+def seed_rows(protocol: Protocol, quantizer: str, seeds: int) -> Iterator[tuple[object, ...]]:
+    """Each seed after the first shuffles the calibration images, which gives each of them other probes."""
+    test = list(zip(protocol.batches(protocol.test), protocol.logits.split(BATCH), strict=True))
+    for seed in range(seeds):
+        order = torch.randperm(len(protocol.calibration), generator=torch.Generator().manual_seed(seed))
+        data = protocol.batches([protocol.calibration[index] for index in order] if seed else protocol.calibration)
+        options = {"quantizer": quantizer, "quality": divergence, "progress": False}
+        points = gibq.sweep(protocol.model, "layer3", [8 * size for size in SIZES], data, test, **options).points
+        yield quantizer, seed, *(f"{point.quality:.4f} ({point.packet_bytes:.1f})" for point in points)
+
+
+def show_seeds(protocol: Protocol) -> None:
+    rows = chain(seed_rows(protocol, "trellis", 3), seed_rows(protocol, "ecdq", 1))
+    print_table("KL from the original (real bytes)", ("Quantizer", "Seed", *(f"{size} bytes" for size in SIZES)), rows)
+
+
+def show_cap(protocol: Protocol) -> None:
+    sender, receiver = halves(protocol, SIZES[-1], quantizer="trellis", cap=True)
+    rows = (sent(protocol, sender, receiver, max_bytes=size) for size in (64, 128, *SIZES))
+    print_table("One capped insertion", ("Mean bytes", "Most bytes", "Top-1", "KL from the original"), rows)
+
+
+def show_time(protocol: Protocol) -> None:
+    image, few = next(protocol.batches(protocol.test[:1])), copy.copy(protocol)
+    few.calibration = protocol.calibration[::4]
+    rows = (
+        (
+            name,
+            *(f"{split_time_ratio(protocol.model, *halves(few, n, quantizer=name), image):.2f}x" for n in SIZES[::2]),
+        )
+        for name in ("trellis", "ecdq")
     )
-    return quantizer, *protocol.score(packets, receiver), f"{divergence:.3f}", f"{ratio:.2f}x"
+    print_table("Both halves over the plain model", ("Quantizer", *(f"{size} bytes" for size in SIZES[::2])), rows)
 
 
 def image_codec_row(protocol: Protocol, kind: str, quality: int) -> tuple[str, ...]:
@@ -92,32 +133,30 @@ def entropy_bottleneck_row(protocol: Protocol, size: int) -> tuple[str, ...]:
     encoder.load_state_dict({"weight": kernels / step, "bias": -axes[:count] @ mean / step})
     decoder.load_state_dict({"weight": kernels * step, "bias": mean.view(-1, 4).mean(1)})
 
-    def divergence(decoded: Tensor, features: Tensor) -> Tensor:
-        return nn.functional.kl_div(tail(decoded).log_softmax(1), tail(features).softmax(1), reduction="batchmean")
+    def loss(decoded: Tensor, features: Tensor) -> Tensor:
+        return divergence(tail(decoded), tail(features))
 
-    codec = peers.LearnedBottleneck(encoder, decoder, train).fit(train, bits, divergence, PEER_STEPS, PEER_BATCH, 3e-3)
+    codec = peers.LearnedBottleneck(encoder, decoder, train).fit(train, bits, loss, PEER_STEPS, PEER_BATCH, 3e-3)
     return "EntropyBottleneck", *protocol.score(codec.compress(test), lambda packets: tail(codec.decompress(packets)))
 
 
+def show_peers(protocol: Protocol) -> None:
+    header = ("Codec", "Bytes", "Top-1")
+    print_table("The input as an image", header, (image_codec_row(protocol, *codec) for codec in IMAGE_CODECS))
+    print_table("Trained at the cut", header, (entropy_bottleneck_row(protocol, size) for size in SIZES[::2]))
+
+
 def main() -> None:
+    parts = {"seeds": show_seeds, "cap": show_cap, "time": show_time, "peers": show_peers}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", choices=["ours", "peers"])
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     arguments = parser.parse_args()
     torch.manual_seed(0)
     protocol = Protocol(arguments.folder)
-    print(f"Unquantized top-1: {protocol.top1(torch.cat([*map(protocol.model, protocol.batches(protocol.test))]))}")
-    if arguments.only != "peers":
-        print_table(
-            "Inserted, without training",
-            ("Quantizer", "Bytes", "Top-1", "KL from the original (nats)", "Time over plain, one image"),
-            (inserted_row(protocol, quantizer, size) for quantizer in ("ecdq", "trellis") for size in SIZES),
-        )
-        print(f"\nPeak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB.")
-    if arguments.only != "ours":
-        header = ("Codec", "Bytes", "Top-1")
-        print_table("The input as an image", header, (image_codec_row(protocol, *codec) for codec in IMAGE_CODECS))
-        print_table("Trained at the cut", header, (entropy_bottleneck_row(protocol, size) for size in SIZES[::2]))
+    print(f"Unquantized top-1: {protocol.top1(protocol.logits)}")
+    for part in arguments.only:
+        parts[part](protocol)
 
 
 if __name__ == "__main__":
