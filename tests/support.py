@@ -22,12 +22,14 @@ _VARIABLE_RATE = {
     "d4_centroids": functools.partial(gibq.LatticeQuantizerD4, dither=False),
     "trellis": gibq.TrellisQuantizer,
 }
+_CAPPED = {f"{name}_capped": functools.partial(_VARIABLE_RATE[name], cap=True) for name in ("ecdq", "d4", "trellis")}
 _FIXED_RATE = {
     "block_vq": gibq.BlockVQ,
     "block_vq_own": functools.partial(gibq.BlockVQ, shared_codebook=False),
     "vmivq": gibq.VMIVQ,
 }
 VARIABLE_RATE, FIXED_RATE = tuple(_VARIABLE_RATE), tuple(_FIXED_RATE)
+CAPPED = tuple(_CAPPED)
 DITHERED = ("ecdq", "d4")
 QUANTIZERS = (*VARIABLE_RATE, *FIXED_RATE)
 LAYERS = (*QUANTIZERS, "projection", "codec")
@@ -40,8 +42,8 @@ def each(names):
 
 def build(name, features=FEATURES, bits=BITS, *, targets=FEATURES, **options):
     """A new layer. For a fixed rate, `bits` counts one position, and blocks hold two features if they can."""
-    if name in _VARIABLE_RATE:
-        return _VARIABLE_RATE[name](features, bits, **options)
+    if name in _VARIABLE_RATE | _CAPPED:
+        return (_VARIABLE_RATE | _CAPPED)[name](features, bits, **options)
     if name in _FIXED_RATE:
         blocks = features if features % 2 else features // 2
         payload = bits - 32 * options.get("checksum", False)

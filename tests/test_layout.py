@@ -8,10 +8,11 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torch_gibq"
-TOP_DOWN = "integrations surgery training losses layers formats fitting functional coding search theory errors".split()  # noqa: SIM905
+TOP_DOWN = ["_public", "integrations", "surgery", "training", "losses", "layers", "formats", "fitting", "functional"]
+TOP_DOWN += ["runtime", "coding", "search", "theory", "errors"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.glob("**/*.py")}
 TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in MODULES.items() if path.stem != "__init__"}
-WITHOUT_TORCH = ["coding.capped_coder", "coding.call_header", "coding.fixed_length", "search.trellis_kernels"]
+WITHOUT_TORCH = ["runtime.halves", "formats.moved_modules"]
 
 
 def imports(module):
@@ -34,7 +35,7 @@ def reach(module):
 def test_imports_point_down_the_list_of_parts():
     def height(module):
         part = module.split(".")[1]
-        return TOP_DOWN.index("errors" if part.startswith("_") else part)
+        return TOP_DOWN.index(part if part in TOP_DOWN or not part.startswith("_") else "errors")
 
     assert not [(module, other) for module in GRAPH for other in GRAPH[module] if height(other) < height(module)]
 

@@ -143,3 +143,9 @@ def check_features(owner: str, x: Tensor, num_features: int, dim: int) -> None:
             f"{tuple(x.shape)}. Dimension 0 is the batch, so pass a single sample as x[None]. Set dim to where "
             "the features lie (1 for NCHW)."
         )
+
+
+def check_symbols(symbols: Any) -> None:
+    if not isinstance(symbols, Tensor) or symbols.is_floating_point() or symbols.is_complex():
+        found = symbols.dtype if isinstance(symbols, Tensor) else type(symbols).__name__
+        raise ValueError(f"expected the integer tensor that quantize gives as symbols, but got {found}.")

@@ -27,6 +27,6 @@ def test_neighbouring_arguments_give_independent_uniform_levels(varied):
 
 def test_offsets_are_symmetric_and_contexts_are_the_top_four_bits():
     levels = torch.arange(DITHER_LEVELS)
-    offsets = dither_offsets(levels)
+    offsets = dither_offsets(levels.float())
     assert torch.equal(offsets.double(), (levels.double() + 0.5) / DITHER_LEVELS - 0.5)
-    assert torch.equal(dither_contexts(offsets), levels >> 12)
+    assert torch.equal(dither_contexts(offsets).long(), levels >> 12)

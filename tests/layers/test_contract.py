@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import (
     BITS,
+    CAPPED,
     FEATURES,
     FIXED_RATE,
     LAYERS,
@@ -66,7 +67,7 @@ def test_descending_the_rate_shortens_real_packets(name):
     assert mean_bits(layer.compress(z - 0.3 * z.grad)) < mean_bits(layer.compress(z)) - 1
 
 
-@each(LAYERS)
+@each([*LAYERS, *CAPPED])
 @pytest.mark.parametrize("training", [False, True])
 def test_forward_changes_no_state(name, training):
     layer = fitted(name).train(training)
@@ -84,14 +85,14 @@ def test_a_layer_that_was_not_fitted_says_so(name):
             getattr(layer, method)(arguments[method])
 
 
-@each(LAYERS)
+@each([*LAYERS, *CAPPED])
 def test_channels_first_equals_channels_last(name):
     first, z = build(name, dim=1).eval(), held_out(2, 3, 5)
     first.load_state_dict(fitted(name).state_dict())
     torch.testing.assert_close(first(z.movedim(-1, 1)).movedim(1, -1), fitted(name)(z))
 
 
-@each(QUANTIZERS)
+@each([*QUANTIZERS, *CAPPED])
 @given(
     samples=st.integers(0, 4),
     shape=st.lists(st.integers(0, 4), max_size=3),
@@ -102,7 +103,7 @@ def test_channels_first_equals_channels_last(name):
 )
 def test_any_layout_round_trips(name, samples, shape, dtype, masking, checksum, data):
     layer = fitted(name)
-    layer.checksum = checksum
+    layer.checksum = checksum and name not in CAPPED
     layer.dim = data.draw(st.integers(-len(shape) - 1, len(shape) + 1).filter(bool))
     number = st.integers(-(2**63), 2**63 - 1)
     counter = data.draw(number | st.lists(number, min_size=samples, max_size=samples))
@@ -116,7 +117,29 @@ def test_any_layout_round_trips(name, samples, shape, dtype, masking, checksum, 
     result = layer.quantize(z, mask, counter=counter)
     assert (decoded.shape, decoded.dtype) == (z.shape, dtype)
     assert torch.equal(decoded, result.values)
+    if dtype == torch.float32:
+        assert torch.equal(layer.dequantize(result.symbols, mask, counter=counter), decoded)
     assert all(8 * len(packet) < bits + 8.01 for packet, bits in zip(packets, result.bits, strict=True))
+
+
+@each([*QUANTIZERS, *CAPPED])
+@pytest.mark.parametrize("masking", ["positions", "features"])
+def test_symbols_and_arrays_give_what_the_layer_does(name, masking):
+    layer, z = fitted(name), 2 * held_out(5, 150)  # That is more than one stretch of a trellis.
+    mask = (torch.rand(5, 150, 1 if masking == "positions" else FEATURES) < 0.7).expand_as(z)
+    result, packets, code = layer.quantize(z, mask), layer.compress(z, mask), layer.as_arrays()
+    assert torch.equal(layer.dequantize(result.symbols, mask), result.values)
+    assert torch.equal(layer.dequantize(layer.quantize(z).symbols), layer(z))
+    assert code.encode((z * mask).numpy(), mask.numpy(), np.array([BITS // 8]) if layer.cap else None) == packets
+    assert np.array_equal(code.decode(packets, mask.numpy()) * mask.numpy(), result.values.detach())
+
+
+@each(["trellis", "block_vq"])
+def test_bad_symbols_are_named(name):
+    with pytest.raises(ValueError, match="integer tensor"):
+        fitted(name).dequantize(held_out(2))
+    with pytest.raises(ValueError, match=r"got shape \(2, 3\)"):
+        fitted(name).dequantize(torch.zeros(2, 3, dtype=torch.long))
 
 
 DISTRIBUTIONS = {

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import LAYERS, build, each, fitted, held_out, run_python, task
+from support import CAPPED, LAYERS, QUANTIZERS, build, each, fitted, held_out, run_python, task
 from torch import nn
 
 import torch_gibq as gibq
@@ -28,7 +28,7 @@ def results_and_gradients(function, layer, device="cpu"):
     return results, torch.autograd.grad(sum(part.square().sum() for part in results), [z, *layer.parameters()])
 
 
-@each(LAYERS)
+@each([*LAYERS, "trellis_capped"])
 def test_one_compiled_graph_trains_like_eager(name):
     torch.compiler.reset()
     layer, compiled = fitted(name).train(), torch.compile(trained_on, fullgraph=True, backend="aot_eager")
@@ -68,6 +68,32 @@ def test_onnx_with_a_dynamic_batch_agrees_with_eager(exported, tmp_path):
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx", providers=["CPUExecutionProvider"])
     for z in (torch.randn(1, 4), torch.randn(33, 4)):
         torch.testing.assert_close(tuple(map(torch.from_numpy, session.run(None, {"z": z.numpy()}))), model(z))
+
+
+class Receivers(nn.ModuleList):
+    def forward(self, symbols, mask, scales):
+        *layers, conditional = self
+        values = [layer.dequantize(own, mask) for layer, own in zip(layers, symbols, strict=False)]
+        return *values, conditional.dequantize(symbols[-1], scales)
+
+
+def test_integers_to_features_export_to_onnx(tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    model = Receivers([*map(fitted, (*QUANTIZERS, *CAPPED)), gibq.ConditionalQuantizer()]).eval()
+
+    def sent(samples):
+        z, mask, scales = held_out(samples, 3), torch.rand(samples, 3) < 0.7, 3 * torch.rand(samples, 3, 8)
+        results = [*(layer.quantize(z, mask) for layer in model[:-1]), model[-1].quantize(z, scales)]
+        return [result.symbols for result in results], mask, scales, [result.values for result in results]
+
+    with torch.no_grad():
+        batch = {0: torch.export.Dim.AUTO}
+        sizes = ([batch] * len(model), batch, batch)
+        torch.onnx.export(model, sent(4)[:3], tmp_path / "model.onnx", dynamic_shapes=sizes, dynamo=True, verbose=False)
+        symbols, mask, scales, values = sent(9)
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx", providers=["CPUExecutionProvider"])
+    inputs = {each.name: x.numpy() for each, x in zip(session.get_inputs(), (*symbols, mask, scales), strict=True)}
+    torch.testing.assert_close(list(map(torch.from_numpy, session.run(None, inputs))), values)
 
 
 @each(LAYERS)

@@ -151,3 +151,26 @@ def test_a_state_dict_from_torch_save_loads_with_its_bottleneck(tmp_path):
     model, x = gibq.insert(ConvNet().eval(), "stem", images(32), 64), images(2)
     torch.save(model.state_dict(), tmp_path / "model.pt")
     assert torch.equal(gibq.load(ConvNet().eval(), tmp_path / "model.pt")(x), model(x))
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+@pytest.mark.parametrize("case", CASES)
+def test_each_half_comes_back_from_a_file_of_its_own(case, device, tmp_path):
+    build, after, make = CASES[case]
+    model, batch = gibq.insert(build().eval(), after, make(200), 200, "mse", checksum=True), make(9)
+    halves = dict(zip(("sender", "receiver"), gibq.split(model), strict=True))
+    for name, half in halves.items():
+        gibq.save(half, tmp_path / name)
+    with torch.device(device):
+        fresh = build()
+    sender, receiver = (gibq.load(fresh, tmp_path / name) for name in halves)
+    assert (packets := sender(**batch)) == halves["sender"](**batch)
+    assert torch.equal(receiver(packets), halves["receiver"](packets))
+    assert gibq.load(sender, tmp_path / "sender")(**batch) == packets
+
+    first, second = (set(safetensors.torch.load_file(tmp_path / name)) for name in halves)
+    assert {key.rpartition(".")[2] for key in first & second if "quantizer" not in key} == {"header", "mean"}
+    with pytest.raises(ValueError, match="holds a receiver"):
+        gibq.load(sender, tmp_path / "receiver")
+    with pytest.raises(ValueError, match="does not fit this Linear"):
+        gibq.load(torch.nn.Linear(2, 2), tmp_path / "sender")

@@ -51,6 +51,12 @@ class Choice(NamedTuple):
     usual_levels: np.ndarray
 
 
+def read_openings(symbols: np.ndarray, usual_levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return, from the first symbols of each payload, what it adds to the ranks of its values, and its level."""
+    gains, distances = symbols[:, :OPENING_SYMBOLS].T.astype(np.int64)
+    return -usual_levels - distances, usual_levels + distances + LEVELS_PER_GAIN * gains
+
+
 @dataclass(frozen=True, eq=False)
 class CappedCoder:
     """Values are float32 (samples, positions, features), in the steps of level 0. ``used`` is bool of that shape."""
@@ -124,14 +130,14 @@ class CappedCoder:
         """Return the table of each value, the row of each symbol, and the level of each sample."""
         from . import capped_kernels
 
-        gains, distances = openings[:, :OPENING_SYMBOLS].T.astype(np.int64)
+        shifts, levels = read_openings(openings, usual_levels)
         tables = np.empty((len(openings), ranks.shape[1]), np.int32)
         rows = np.empty((len(openings), OPENING_SYMBOLS + ranks.shape[1]), np.int32)
-        capped_kernels.choose_all_tables(ranks, -usual_levels - distances, self.cdf.shape[1], tables, rows)
-        return tables, rows, usual_levels + distances + LEVELS_PER_GAIN * gains
+        capped_kernels.choose_all_tables(ranks, shifts, self.cdf.shape[1], tables, rows)
+        return tables, rows, levels
 
     def _ranks(self, positions: int, used: np.ndarray | None) -> np.ndarray:
-        ranks = np.tile(self._feature_ranks, (1, positions))
+        ranks = np.tile(self.feature_ranks, (1, positions))
         return ranks if used is None else np.where(used.reshape(len(used), ranks.size), ranks, np.int32(UNSENT_RANK))
 
     def _usual_levels(self, ranks: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -150,7 +156,7 @@ class CappedCoder:
         return self.machine._replace(opening=OPENING_SYMBOLS)
 
     @functools.cached_property
-    def _feature_ranks(self) -> np.ndarray:
+    def feature_ranks(self) -> np.ndarray:
         return ranks_of(self.spread / self.grid.periods(len(self.spread)))
 
     @functools.cached_property

@@ -255,7 +255,7 @@ def code_within(
                 too_fine = max(too_fine, aim)
 
             margin = 0.5 + 0.001 * room
-            is_full = spare < (2 * margin if trial + 1 < _SEARCHES else 20 + 0.01 * room)
+            is_full = spare < (2 * margin if trial + 1 < _SEARCHES else min(20, 3 + 7 * slope) + 0.01 * room)
             if (has_fitted and is_full) or (fits and aim == finest) or (not fits and aim == HIGHEST_LEVEL):
                 break
             if has_fitted and too_coarse - too_fine < 0.05 and trial + 1 >= _SEARCHES:

@@ -1,6 +1,6 @@
 """Dither that sender and receiver derive alike, on any device, without sending it."""
 
-from torch import Tensor
+from typing import Any
 
 DITHER_LEVELS = 1 << 16
 DITHER_CONTEXTS = 16
@@ -9,8 +9,8 @@ DITHER_CONTEXTS = 16
 _PRIME = (1 << 31) - 1
 
 
-def dither_levels(seed: Tensor | int, counter: Tensor | int, element: Tensor) -> Tensor:
-    """Hash three integers, or int64 tensors that broadcast, to integers that are uniform below ``DITHER_LEVELS``.
+def dither_levels(seed: Any, counter: Any, element: Any) -> Any:
+    """Hash three integers, or int64 tensors or arrays of them, to integers that are uniform below ``DITHER_LEVELS``.
 
     Squaring modulo a prime needs no bit operations and never overflows, so every backend and exporter
     gives the same integers.
@@ -22,11 +22,11 @@ def dither_levels(seed: Tensor | int, counter: Tensor | int, element: Tensor) ->
     return (mixed * mixed + key) % _PRIME % DITHER_LEVELS
 
 
-def dither_offsets(levels: Tensor) -> Tensor:
-    """The dither in steps: uniform between -1/2 and 1/2, and exact in float32."""
-    return (levels.float() - (DITHER_LEVELS - 1) / 2) / DITHER_LEVELS
+def dither_offsets(levels: Any) -> Any:
+    """Return the dither in steps for float32 levels. It is uniform between -1/2 and 1/2, and exact."""
+    return (levels - (DITHER_LEVELS - 1) / 2) / DITHER_LEVELS
 
 
-def dither_contexts(offsets: Tensor) -> Tensor:
-    """Which of a feature's tables codes a symbol under this dither."""
-    return ((offsets + 0.5) * DITHER_CONTEXTS).long()
+def dither_contexts(offsets: Any) -> Any:
+    """Return which row of a table codes a symbol under this dither, as floats that are still to be rounded down."""
+    return (offsets + 0.5) * DITHER_CONTEXTS

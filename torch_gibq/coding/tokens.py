@@ -15,8 +15,19 @@ MANTISSA_BITS = 3
 TOKENS_PER_OCTAVE = 1 << MANTISSA_BITS
 MAGNITUDE_BITS = 23
 """Magnitudes stay under ``2 ** MAGNITUDE_BITS``, where float32 holds every integer."""
+MAX_STEPS = 2.0 ** (MAGNITUDE_BITS - 1)
+"""How many steps from its mean a value may lie. ``forward`` saturates there, and ``compress`` refuses."""
 NUM_TOKENS = 2 * TOKENS_PER_OCTAVE * (MAGNITUDE_BITS - MANTISSA_BITS + 1) - 1
 ESCAPED_TOKEN_BITS = NUM_TOKENS.bit_length()
+
+
+def check_steps(farthest: float) -> None:
+    """Raise ``ValueError`` if a value so many steps from its mean cannot be coded."""
+    if farthest > MAX_STEPS:
+        raise ValueError(
+            f"a value lies {farthest:.3g} steps from its feature's mean, and the limit is {MAX_STEPS:.3g}. "
+            "Clamp the input, or fit on data like it."
+        )
 
 
 def token_cells(num_tokens: int) -> tuple[np.ndarray, np.ndarray]:

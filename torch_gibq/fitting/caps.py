@@ -22,6 +22,8 @@ _FEWEST_SAMPLES = 64
 _OCTAVES = 3.0
 """The packets that it learns from are up to so many octaves under the cap, and mostly near it."""
 _SHORTEST = 3
+_STRANGE_SHARE = 0.06
+"""So many samples are scaled up or down, so that such an input does not spend a short packet on its opening."""
 
 
 def fit_capped(code: FeatureCode, samples: Tensor, shares: Tensor | None, cap: int) -> CappedCode:
@@ -39,6 +41,8 @@ def fit_capped(code: FeatureCode, samples: Tensor, shares: Tensor | None, cap: i
     mask = None if shares is None else torch.rand(samples.shape, generator=random) < shares
     request = Request(*samples.shape[:2], mask)
     scaled, used = code.scale(code.select(samples), request), code.conditions(request).used
+    is_strange = torch.rand(len(samples), 1, 1, generator=random) < _STRANGE_SHARE
+    scaled = scaled * (is_strange * torch.empty(is_strange.shape).uniform_(-1, 3, generator=random)).exp2()
     shortened = cap * (-_OCTAVES * torch.rand(len(samples), generator=random) ** 2).exp2()
     room = shortened.round().clamp(min=min(_SHORTEST, cap)).long()
     for _ in range(_ROUNDS):

@@ -61,7 +61,7 @@ def _operating_point(sample: Tensor, resolution: float, dither: Tensor | None) -
     if dither is not None:
         symbols = (scaled + dither).round()
         error = torch.full(columns.shape, 1 / (12 * resolution**2), dtype=torch.float64)
-        return _entropy(symbols, dither_contexts(dither), DITHER_CONTEXTS), error
+        return _entropy(symbols, dither_contexts(dither).long(), DITHER_CONTEXTS), error
     symbols = scaled.round()
     centroids = fit_centroids(scaled, symbols, columns, len(columns))
     residual = scaled - symbols - look_up(centroids, centroid_cells(symbols, columns))

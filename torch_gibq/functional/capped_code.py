@@ -9,13 +9,23 @@ import torch
 from torch import Tensor
 
 from torch_gibq._tensors import holds_values, is_exporting
-from torch_gibq.coding.capped_coder import CappedCoder
-from torch_gibq.coding.scales import OPENING_SYMBOLS
+from torch_gibq.coding.capped_coder import CappedCoder, read_openings
+from torch_gibq.coding.entropy_model import look_up
+from torch_gibq.coding.scales import (
+    HIGHEST_LEVEL,
+    HIGHEST_RANK,
+    LOWEST_RANK,
+    OPENING_SYMBOLS,
+    STEP_FACTORS,
+    TABLE_OF_RANK,
+)
 
 from .feature_code import FeatureCode
 from .gradients import smooth_bits, straight_through, with_noise_that_follows
 from .request import Request
 
+_EMPTY = HIGHEST_LEVEL + 1
+_FACTORS, _TABLE_OF_RANK = [*STEP_FACTORS.tolist(), 0.0], TABLE_OF_RANK.tolist()
 _CODERS: "weakref.WeakValueDictionary[int, CappedCoder]" = weakref.WeakValueDictionary()
 """A compiled graph can hold only tensors and numbers, so it names its coder by a key."""
 
@@ -42,12 +52,29 @@ class CappedCode(FeatureCode):
         if is_exporting():
             raise ValueError("a capped quantizer searches in a compiled loop, which no graph holds. Use gibq.export.")
         choose = _choose if holds_values(scaled) else _choose_as_one_operation
-        steps, symbols, lengths = choose(scaled.detach(), self.conditions(request).used, request.room, self.key)
+        steps, symbols, openings, lengths = choose(
+            scaled.detach(), self.conditions(request).used, request.room, self.key
+        )
         values, bits = straight_through(self._from_steps(steps), chosen), 8 * lengths
         if scaled.requires_grad:
             values = values + with_noise_that_follows(scaled, steps) * self.step
             bits = straight_through(bits, smooth_bits(scaled, self.spread).sum((1, 2)))
-        return self._scatter(values, self.mean), self._scatter(symbols, torch.zeros_like(self.mean)), bits
+        symbols = [self._scatter(symbols, torch.zeros_like(self.mean)), openings.expand(-1, request.positions, -1)]
+        return self._scatter(values, self.mean), torch.cat(symbols, -1), bits
+
+    @property
+    def num_symbols(self) -> int:
+        """Two more tell of the packet: the shift of its tables, and its level or ``_EMPTY``."""
+        return self.mean.shape[0] + OPENING_SYMBOLS
+
+    def dequantize(self, symbols: Tensor, request: Request) -> Tensor:
+        shift, level = symbols[:, :1, -OPENING_SYMBOLS:].long().split(1, -1)
+        ranks = symbols.new_tensor(self.capped.feature_ranks.tolist(), dtype=torch.long) + shift
+        tables = look_up(ranks.new_tensor(_TABLE_OF_RANK), ranks.clamp(LOWEST_RANK, HIGHEST_RANK) - LOWEST_RANK)
+        factor = look_up(symbols.new_tensor(_FACTORS), level.clamp(-HIGHEST_LEVEL, _EMPTY) + HIGHEST_LEVEL)
+        known = self.conditions(request)._replace(tables=tables)
+        steps = self.coder.values(self.coder.with_states(self.select(symbols), known), known) * factor
+        return self._scatter(self._from_steps(steps), self.mean)
 
     def round(self, rows: Tensor, request: Request, new_dither: bool) -> Tensor:
         return self.quantize(rows, request, new_dither)[0]
@@ -68,16 +95,21 @@ def _array(tensor: Tensor | None) -> np.ndarray:
     return None if tensor is None else tensor.numpy(force=True)  # type: ignore[return-value]
 
 
-def _choose(scaled: Tensor, used: Tensor | None, room: Tensor, key: int) -> tuple[Tensor, Tensor, Tensor]:
+def _choose(scaled: Tensor, used: Tensor | None, room: Tensor, key: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     choice = _CODERS[key].choose(_array(scaled), _array(used), _array(room))
-    steps, symbols, lengths = (
+    shifts, levels = read_openings(choice.symbols, choice.usual_levels)
+    openings = np.stack([shifts, np.where(choice.lengths > 0, levels, _EMPTY)], 1)[:, None]
+    steps, symbols, shared, lengths = (
         torch.from_numpy(np.ascontiguousarray(array, np.float32)).to(scaled.device)
-        for array in (choice.values, choice.symbols[:, OPENING_SYMBOLS:], choice.lengths)
+        for array in (choice.values, choice.symbols[:, OPENING_SYMBOLS:], openings, choice.lengths)
     )
-    return steps.view(scaled.shape), symbols.view(scaled.shape), lengths
+    return steps.view(scaled.shape), symbols.view(scaled.shape), shared, lengths
+
+
+def _blank_choice(scaled: Tensor, *_: object) -> tuple[Tensor, ...]:
+    samples = scaled.shape[0]
+    return tuple(map(scaled.new_empty, (scaled.shape, scaled.shape, (samples, 1, OPENING_SYMBOLS), (samples,))))
 
 
 _choose_as_one_operation = torch.library.custom_op("torch_gibq::choose_capped", _choose, mutates_args=())
-_choose_as_one_operation.register_fake(
-    lambda scaled, *_: (scaled.new_empty(scaled.shape), scaled.new_empty(scaled.shape), scaled.new_empty(len(scaled)))
-)
+_choose_as_one_operation.register_fake(_blank_choice)

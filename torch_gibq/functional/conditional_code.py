@@ -44,13 +44,16 @@ class ConditionalCode:
 
     def search(self, scaled: Tensor, spread: Tensor, weights: Tensor | None = None) -> Coded:
         scaled, spread = scaled.detach(), spread.detach()
-        places = places_of(spread, self.cells)
-        shifts = safe_shifts(places)
-        known = Conditions(shifted_tables(places, shifts, scaled.shape[1])[:, None])
+        known, shifts = self._conditions(spread)
         if weights is not None:
             scaled, weights = self._drawn_in(scaled, spread, weights.detach())
             weights = weights[:, None]
         return Coded(self.coder.search(scaled[:, None], known, weights), known, shifts)
+
+    def with_states(self, integers: Tensor, spread: Tensor) -> Coded:
+        """Return what :meth:`search` gave, from its integers alone."""
+        known, shifts = self._conditions(spread.detach())
+        return Coded(self.coder.with_states(integers[:, None], known), known, shifts)
 
     def values(self, coded: Coded) -> Tensor:
         return self.coder.values(coded.symbols, coded.known)[:, 0]
@@ -85,6 +88,11 @@ class ConditionalCode:
         known = Conditions(shifted_tables(places_of(spread, self.cells), moved, size)[:, None])
         symbols = self.coder.decode([b"" if reader is None else reader.rest() for reader in readers], known, 1, size)
         return Coded(symbols, known, moved)
+
+    def _conditions(self, spread: Tensor) -> tuple[Conditions, Tensor]:
+        places = places_of(spread, self.cells)
+        shifts = safe_shifts(places)
+        return Conditions(shifted_tables(places, shifts, spread.shape[1])[:, None]), shifts
 
     def _drawn_in(self, scaled: Tensor, spread: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The search looks only at near points, so a value of little weight first moves towards its cheapest one."""

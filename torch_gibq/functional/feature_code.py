@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_gibq.coding.dither import dither_levels, dither_offsets
+from torch_gibq.coding.feature_arrays import FeatureArrays
 
 from .gradients import smooth_bits, straight_through
 from .grid_coder import Conditions, GridCoder, Symbols, check_reach
@@ -67,6 +68,24 @@ class FeatureCode:
         symbols = self.coder.decode(payloads, known, request.positions, len(self.sent))
         return self._scatter(self._values(symbols, known), self.mean)
 
+    @property
+    def num_symbols(self) -> int:
+        """How many symbols :meth:`quantize` gives for a position."""
+        return self.mean.shape[0]
+
+    def dequantize(self, symbols: Tensor, request: Request) -> Tensor:
+        """Return the values that the symbols of :meth:`quantize` stand for."""
+        known = self.conditions(request)
+        return self._scatter(self._values(self.coder.with_states(self.select(symbols), known), known), self.mean)
+
+    def as_arrays(self, is_capped: bool = False) -> FeatureArrays:
+        model, grid = self.coder.model, self.coder.grid.arrays(self.coder.search_costs)
+        tensors = (self.mean, self.sent, self.step, self.spread, self.tables, model.cdf, model.centroids)
+        arrays = (tensor.numpy(force=True) for tensor in tensors)
+        return FeatureArrays(
+            *arrays, grid.cells, grid.kind, grid.states, self.coder.machine(len(self.sent)), self.seed, is_capped
+        )  # type: ignore[call-arg, arg-type]
+
     def select(self, rows: Tensor) -> Tensor:
         """Return the sent features, in coding order."""
         return rows.gather(-1, self.sent.expand(*rows.shape[:-1], -1))
@@ -84,7 +103,7 @@ class FeatureCode:
             dither = torch.rand(shape, device=device, dtype=torch.float32) - 0.5
         elif self.seed is not None:
             element = torch.arange(request.positions, device=device)[:, None] * self.mean.shape[0] + self.sent
-            dither = dither_offsets(dither_levels(self.seed, request.counter, element))
+            dither = dither_offsets(dither_levels(self.seed, request.counter, element).float())
         used = None if wanted is None else self.coder.grid.widen(wanted.expand(-1, -1, self.sent.shape[0]))
         return Conditions(self.tables, dither, used)
 

@@ -12,12 +12,9 @@ from torch_gibq.coding import range_coder
 from torch_gibq.coding.dither import DITHER_CONTEXTS, dither_contexts
 from torch_gibq.coding.entropy_model import EntropyModel
 from torch_gibq.coding.range_coder import SKIPPED, ContextMachine
-from torch_gibq.coding.tokens import MAGNITUDE_BITS
+from torch_gibq.coding.tokens import MAX_STEPS, check_steps
 
 from .grids import Grid, as_packet_rows
-
-MAX_STEPS = 2.0 ** (MAGNITUDE_BITS - 1)
-"""How many steps from its mean a value may lie. ``forward`` saturates there, and ``compress`` refuses."""
 
 
 class Conditions(NamedTuple):
@@ -58,6 +55,9 @@ class GridCoder:
             scaled = scaled + known.dither * self.grid.period(scaled)
         return Symbols(*self.grid.search(scaled, known.skipping(known.tables), self.search_costs, weights))
 
+    def with_states(self, integers: Tensor, known: Conditions) -> Symbols:
+        return Symbols(integers, self.grid.states_of(integers, known.used))
+
     def values(self, symbols: Symbols, known: Conditions) -> Tensor:
         """Return what the receiver makes of the symbols, in steps."""
         points = self.grid.points(*symbols)
@@ -81,8 +81,13 @@ class GridCoder:
     def rows(self, known: Conditions, states: Tensor | None = None) -> Tensor:
         """Return the row of each symbol among those of all tables."""
         rows = known.tables * self.model.contexts
-        rows = rows if known.dither is None else rows + dither_contexts(known.dither)
+        rows = rows if known.dither is None else rows + dither_contexts(known.dither).long()
         return rows if states is None else rows + states * self._state_stride
+
+    def machine(self, features: int) -> ContextMachine:
+        """Return the grid's machine, with each context counted in rows of these tables."""
+        machine = self.grid.machine(features)
+        return machine._replace(state_context=tuple(self._state_stride * state for state in machine.state_context))
 
     @property
     def _state_stride(self) -> int:
@@ -90,9 +95,7 @@ class GridCoder:
 
     def _arguments(self, known: Conditions, like: Tensor) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
         rows = as_packet_rows(known.skipping(self.rows(known).int()), like)
-        machine = self.grid.machine(like.shape[-1])
-        machine = machine._replace(state_context=tuple(self._state_stride * state for state in machine.state_context))
-        return rows.numpy(force=True), self.model.cdf.flatten(0, 1).numpy(force=True), machine
+        return rows.numpy(force=True), self.model.cdf.flatten(0, 1).numpy(force=True), self.machine(like.shape[-1])
 
 
 def count_contexts(grid: Grid, dither: bool) -> int:
@@ -102,8 +105,5 @@ def count_contexts(grid: Grid, dither: bool) -> int:
 
 def check_reach(scaled: Tensor) -> None:
     """Raise ``ValueError`` if a value in steps is too large to code."""
-    if scaled.numel() and (farthest := max(map(abs, scaled.aminmax()))) > MAX_STEPS:
-        raise ValueError(
-            f"a value lies {float(farthest):.3g} steps from its feature's mean, and the limit is "
-            f"{MAX_STEPS:.3g}. Clamp the input, or fit on data like it."
-        )
+    if scaled.numel():
+        check_steps(float(max(map(abs, scaled.aminmax()))))

@@ -11,12 +11,13 @@ from typing import ClassVar
 import torch
 from einops import rearrange
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_gibq.coding.entropy_model import EntropyModel, look_up
 from torch_gibq.coding.range_coder import ContextMachine
 from torch_gibq.search.grid_kinds import D4, INTEGERS, TRELLIS, GridArrays
 from torch_gibq.search.lattice import nearest_d4, parity
-from torch_gibq.search.trellis import trellis_points, trellis_search
+from torch_gibq.search.trellis import trellis_grids, trellis_points, trellis_search
 from torch_gibq.search.trellis_codes import NEXT_STATES, PRICED_SYMBOLS
 
 STRETCH = 512
@@ -53,6 +54,10 @@ class Grid:
     ) -> tuple[Tensor, Tensor | None]:
         """Return the symbols and their states. A value that is not sent has a negative table."""
         return values.round(), None
+
+    def states_of(self, symbols: Tensor, used: Tensor | None) -> Tensor | None:
+        """Return the states that :meth:`search` gave with these symbols."""
+        return None
 
     def points(self, symbols: Tensor, states: Tensor | None) -> Tensor:
         """Return the integer grid points that the symbols stand for."""
@@ -129,6 +134,11 @@ class D4Grid(Grid):
         is_odd = parity(points) * (period - 1)
         return (points - is_odd) / period, is_odd.long()
 
+    def states_of(self, symbols: Tensor, used: Tensor | None) -> Tensor:
+        blocks, singles = _blocks_of_four(symbols)
+        last = parity(parity(blocks[..., :3]).sum(-1, keepdim=True))
+        return torch.cat([pad(last, (3, 0)).flatten(-2), torch.zeros_like(singles)], -1).long()
+
     def points(self, symbols: Tensor, states: Tensor | None) -> Tensor:
         return symbols * self.period(symbols) + (0 if states is None else states)
 
@@ -171,6 +181,10 @@ class TrellisGrid(PricedGrid):
         rows = (as_packet_rows(part, values) for part in (values, tables))
         symbols, grids = trellis_search(*rows, weights, costs, self.states, self.stretch)  # type: ignore[call-arg, arg-type]
         return symbols.reshape(values.shape), grids.reshape(values.shape)
+
+    def states_of(self, symbols: Tensor, used: Tensor | None) -> Tensor:
+        used = None if used is None else used.expand_as(symbols).flatten(1)
+        return trellis_grids(symbols.flatten(1), used, self.states, self.stretch).reshape(symbols.shape)
 
     def points(self, symbols: Tensor, states: Tensor | None) -> Tensor:
         return trellis_points(symbols, 0 if states is None else states)

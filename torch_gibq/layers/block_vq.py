@@ -159,6 +159,9 @@ class BlockVQ(CodebookQuantizer[_Blocks]):
         relative_error = squared_error(blocks * scale, codes * scale, used)
         return straight_through(codes, blocks), _COMMITMENT * relative_error
 
+    def _codebooks_and_means(self) -> tuple[Tensor, Tensor]:
+        return self._trimmed(self.codebook), self._trimmed(self.mean)
+
     def _usual_row(self) -> Tensor:
         return self._ungroup(self._trimmed(self.mean)[None, None])
 

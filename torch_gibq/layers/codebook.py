@@ -1,6 +1,5 @@
 """What the fixed-rate quantizers share: blocks of features, each sent as the index of its nearest code."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -9,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_gibq._checks import check_count
+from torch_gibq._tensors import holds_values
 from torch_gibq.coding import fixed_length
+from torch_gibq.coding.codebook_arrays import CodebookArrays
 from torch_gibq.coding.frame import Frame
 from torch_gibq.fitting.blocks import block_shape
 from torch_gibq.fitting.warnings import warn_of_spending
 from torch_gibq.functional.gradients import straight_through
-from torch_gibq.functional.request import Request, positions_of
+from torch_gibq.functional.request import Request
 
 from .quantizer import Quantized, Quantizer
 from .stored import PreparedT
@@ -87,14 +88,28 @@ class CodebookQuantizer(Quantizer[PreparedT]):
         books = symbols.movedim(self.dim, -1).reshape(-1, self._num_codebooks).T
         return counts.scatter_add_(1, books, torch.ones_like(books))
 
-    def dequantize(self, symbols: Tensor) -> Tensor:
-        """Return the values that ``Quantized.symbols`` stand for. A negative index gives zeros."""
+    @torch.no_grad()
+    def as_arrays(self) -> CodebookArrays:
         self._require_fitted()
-        shape = positions_of(symbols, self.dim)
-        indices = symbols.movedim(self.dim, -1).reshape(len(symbols), math.prod(shape), self.num_blocks)
-        values = self._ungroup(self._codes(indices.clamp(min=0)))
-        is_real = self._ungroup((indices[..., None] >= 0).expand(-1, -1, -1, self._group(values).shape[-1]))
-        return self._write_values(values, Request(len(values), values.shape[1], is_real), shape, self.output_dtype)
+        numbers = torch.arange(self.num_features, device=self.codebook.device)[None, None]
+        members = self._group(numbers + 1)[0, 0]
+        places = self._ungroup(torch.arange(members.numel(), device=members.device).view(1, 1, *members.shape))
+        tensors = (members - 1, places.flatten(), *self._codebooks_and_means(), self._usual_row().flatten())
+        return CodebookArrays(*(tensor.numpy(force=True) for tensor in tensors))
+
+    @property
+    def _num_symbols(self) -> int:
+        return self.num_blocks
+
+    def _dequantize(self, symbols: Tensor, request: Request) -> Tensor:
+        """A negative index gives zeros."""
+        if holds_values(symbols) and symbols.numel() and symbols.max() >= self.num_codes:
+            raise self._error(f"the index {int(symbols.max())} is beyond its {self.num_codes} codes.")
+        return self._ungroup(torch.where(symbols[..., None] >= 0, self._codes(symbols.long().clamp(min=0)), 0.0))
+
+    def _codebooks_and_means(self) -> tuple[Tensor, Tensor]:
+        """Return float32 (1 or blocks, codes, width), and what each block adds to its code, (blocks, width)."""
+        raise NotImplementedError
 
     @property
     def _num_codebooks(self) -> int:

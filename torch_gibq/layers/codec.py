@@ -54,7 +54,7 @@ class TaskCodec(nn.Module):
         nn.init.zeros_(self.readout.bias)
 
     @classmethod
-    def build(cls, model: Any, blueprint: Mapping[str, Any]) -> "TaskCodec":
+    def build(cls, model: Any, blueprint: Mapping[str, Any], state: Mapping[str, Tensor]) -> "TaskCodec":
         """Build an unfitted codec, in eval mode, into which :func:`load` can read a saved one."""
         if model is not cls:
             raise ValueError("the file holds a TaskCodec. Pass gibq.TaskCodec in place of a model.")

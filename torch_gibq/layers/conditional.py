@@ -8,18 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_amount, check_choice, check_shape
+from torch_gibq._checks import check_amount, check_choice, check_shape, check_symbols
 from torch_gibq._tensors import holds_values, is_traced
 from torch_gibq.coding.entropy_model import STORED_WIDTH, EntropyModel
 from torch_gibq.coding.frame import Frame, as_packets, fingerprint
 from torch_gibq.coding.scales import NUM_CENTROIDS, SCALES
 from torch_gibq.coding.steady_tables import LEAST_TOLERANCE, MOST_TOLERANCE, cells_for
+from torch_gibq.coding.tokens import MAX_STEPS
 from torch_gibq.errors import PacketError
 from torch_gibq.fitting.conditional import fit_conditional
 from torch_gibq.fitting.tables import searched_bank
 from torch_gibq.functional.conditional_code import Coded, ConditionalCode
 from torch_gibq.functional.gradients import straight_through
-from torch_gibq.functional.grid_coder import MAX_STEPS, GridCoder
+from torch_gibq.functional.grid_coder import GridCoder
 from torch_gibq.functional.grids import STRETCH, PricedGrid, TrellisGrid
 from torch_gibq.functional.request import check_size
 from torch_gibq.search.trellis_codes import STATE_COUNTS
@@ -180,6 +181,15 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
                 raise PacketError(f"{error}. Either it is damaged, or the sender had other tables or scales.") from None
         arrived = torch.tensor([packet is not None for packet in packets], device=like.device)
         return self.from_steps(code.values(coded) * arrived[:, None], like, means, step)
+
+    def dequantize(self, symbols: Tensor, scales: Tensor, means: Tensor | None = None, *, step: Step = None) -> Tensor:
+        """Return the values that the ``symbols`` of :meth:`quantize` stand for. It exports."""
+        code = self.code
+        with self._named_errors():
+            check_symbols(symbols)
+            like = _expanded("scales", scales, symbols).to(scales.dtype)
+            coded = code.with_states(symbols.flatten(1).float(), self._spread(like, scales, step))
+        return self.from_steps(code.values(coded), like, means, step)
 
     def in_steps(self, y: Tensor, scales: Tensor, means: Tensor | None, step: Step) -> tuple[Tensor, Tensor]:
         """Return the distances from the means, and the scales, in the grid's steps as float32 (samples, values)."""

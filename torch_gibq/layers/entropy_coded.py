@@ -9,14 +9,16 @@ from torch import Tensor
 from torch_gibq._checks import as_indices, check_amount, check_choice, check_count, check_shape
 from torch_gibq._tensors import moved
 from torch_gibq.coding.entropy_model import STORED_WIDTH, EntropyModel
+from torch_gibq.coding.feature_arrays import FeatureArrays
 from torch_gibq.coding.scales import NUM_CENTROIDS, OPENING_SYMBOLS, SCALES
+from torch_gibq.coding.tokens import MAX_STEPS
 from torch_gibq.fitting.budget import Fit, Goal, fit_code, follow_drift, scale_classes, why_off_budget
 from torch_gibq.fitting.summary import Data, Needs, Summary
 from torch_gibq.fitting.tables import gaussian_bank
 from torch_gibq.fitting.warnings import warn_of_few_rows, warn_of_spending
 from torch_gibq.functional.capped_code import CappedCode
 from torch_gibq.functional.feature_code import FeatureCode
-from torch_gibq.functional.grid_coder import MAX_STEPS, GridCoder, count_contexts
+from torch_gibq.functional.grid_coder import GridCoder, count_contexts
 from torch_gibq.functional.grids import Grid
 from torch_gibq.functional.request import Request
 from torch_gibq.theory.allocation import RULES
@@ -119,6 +121,11 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         )
         return self._set_from(lambda: self._stored(follow_drift(code, summary, self._goal()), summary), distributed)
 
+    def as_arrays(self) -> FeatureArrays:
+        if type(self.grid).__module__ != Grid.__module__:  # The compiled loops know no other grids.
+            super().as_arrays()
+        return self._require_fitted().as_arrays(self.cap)
+
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
         return Quantized(*self._prepared.quantize(rows, request, self.training), rows.new_zeros(()))
 
@@ -130,6 +137,13 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
 
     def _decode(self, payloads: Sequence[bytes], request: Request) -> Tensor:
         return self._prepared.decode(payloads, request)
+
+    @property
+    def _num_symbols(self) -> int:
+        return self._prepared.num_symbols
+
+    def _dequantize(self, symbols: Tensor, request: Request) -> Tensor:
+        return self._prepared.dequantize(symbols.float(), request)
 
     def _usual_row(self) -> Tensor:
         return self._prepared.mean

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_amount, check_choice, check_count
+from torch_gibq._checks import check_amount, check_choice, check_count, check_features, check_symbols
 from torch_gibq._tensors import is_traced
+from torch_gibq.coding.codebook_arrays import CodebookArrays
+from torch_gibq.coding.feature_arrays import FeatureArrays
 from torch_gibq.coding.frame import Frame, as_packets, fingerprint, packet_keys
 from torch_gibq.errors import PacketError
 from torch_gibq.fitting.summary import Data
@@ -37,7 +39,7 @@ class Quantized(NamedTuple):
     values: Tensor
     """What the receiver gets, in the input's shape and dtype. Gradients pass straight through."""
     symbols: Tensor
-    """The integers that are sent, along ``dim``: one to a feature, or one to a block."""
+    """The integers that are sent, along ``dim``: one to a feature or block. A cap adds two for the packet's step."""
     bits: Tensor
     """The ideal code length of each sample. A packet adds its ending on a whole byte."""
     loss: Tensor
@@ -211,6 +213,21 @@ class Quantizer(Layer[PreparedT], Observable):
                 ) from None
         return self._write_values(values, request, shape, dtype or self.output_dtype)
 
+    def dequantize(self, symbols: Tensor, mask: Tensor | None = None, *, counter: Counter = 0) -> Tensor:
+        """Return the values that the ``symbols`` of :meth:`quantize` stand for in eval mode. It exports."""
+        self._require_fitted()
+        with self._named_errors():
+            check_symbols(symbols)
+            check_features("dequantize", symbols, self._num_symbols, self.dim)
+            shape = positions_of(symbols, self.dim)
+            request = self._request(symbols.shape[0], shape, mask, counter)
+        rows = symbols.movedim(self.dim, -1).reshape(request.samples, request.positions, self._num_symbols)
+        return self._write_values(self._dequantize(rows, request), request, shape, self.output_dtype)
+
+    def as_arrays(self) -> FeatureArrays | CodebookArrays:
+        """Return its code in a form that needs no torch."""
+        raise ValueError(f"{type(self).__name__} has no form that runs without torch.")
+
     def rebudget(self: LayerT, x: Data, *, distributed: bool = True) -> LayerT:
         """Bring the mean packet length back to the budget on data like ``x``, and return the layer.
 
@@ -254,6 +271,13 @@ class Quantizer(Layer[PreparedT], Observable):
         raise NotImplementedError
 
     def _decode(self, payloads: Sequence[bytes], request: Request) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def _num_symbols(self) -> int:
+        raise NotImplementedError
+
+    def _dequantize(self, symbols: Tensor, request: Request) -> Tensor:
         raise NotImplementedError
 
     def _usual_row(self) -> Tensor:

@@ -152,6 +152,10 @@ class VMIVQ(CodebookQuantizer[None]):
         is_sound = (gradient + vectors.sum()).isfinite()
         revive(self.codebook.data, self.idle, vectors, chosen, is_sound, sync)
 
+    def _codebooks_and_means(self) -> tuple[Tensor, Tensor]:
+        codebook = self.codebook.float()
+        return codebook[None], codebook.new_zeros(self.num_blocks, self.token_size)
+
     def _usual_row(self) -> Tensor:
         return self.codebook.float().mean(0).repeat(self.num_blocks)
 

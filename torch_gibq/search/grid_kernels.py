@@ -36,7 +36,7 @@ def _round_cheaply(
 
 
 @kernel()
-def _round_to_d4(values: np.ndarray, scale: float, features: int, symbols: np.ndarray, states: np.ndarray) -> None:
+def round_to_d4(values: np.ndarray, scale: float, features: int, symbols: np.ndarray, states: np.ndarray) -> None:
     for place in range(len(values)):
         symbols[place], states[place] = np.rint(scale * values[place]), 0
     for position in range(0, len(values), features):
@@ -71,7 +71,7 @@ def search_packet(
     if kind == INTEGERS:
         _round_cheaply(values[0], tables[0], weight[0, 0], cells, symbols[0])
     elif kind == D4:
-        _round_to_d4(values[0], np.float32(min(weight[0, 0], 1) ** 0.25), stretch, symbols[0], states[0])
+        round_to_d4(values[0], np.float32(min(weight[0, 0], 1) ** 0.25), stretch, symbols[0], states[0])
     else:
         stretches = (values.shape[1] + stretch - 1) // stretch
         search_stretches(values, tables, weight, cells, arrivals, state_bits, stretch, 0, stretches, symbols, states)

@@ -5,15 +5,45 @@ from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_gibq._precision import without_autocast
 from torch_gibq._tensors import holds_values, is_exporting
 
 from .lattice import parity
-from .trellis_codes import ARRIVALS, PRICED_SYMBOLS
+from .trellis_codes import ARRIVALS, NEXT_STATES, PRICED_SYMBOLS
 
 
 def trellis_points(symbols: Tensor, grids: Tensor | int) -> Tensor:
     """Return the multiple of the step that each symbol stands for on its grid."""
     return 2 * symbols - grids * symbols.sign()
+
+
+def trellis_grids(symbols: Tensor, used: Tensor | None, states: int, stretch: int) -> Tensor:
+    """Return the int8 grid of each of some float32 symbols (samples, size), stepping over those that are not used.
+
+    The machine is linear modulo two. So the grids are a convolution of the parities, and no loop is needed.
+    """
+    size = int(symbols.shape[1])
+    if size == 0:
+        return symbols.to(torch.int8)
+    stretch = min(stretch, size)
+
+    def in_stretches(rows: Tensor) -> Tensor:
+        return rearrange(pad(rows, (0, -size % stretch)), "sample (part step) -> sample part step", step=stretch)
+
+    response, state = [0.0], NEXT_STATES[states][0][1]
+    for _ in range(stretch - 1):
+        response.append(float(state & 1))
+        state = NEXT_STATES[states][state][0]
+    steps, odd = torch.arange(stretch, device=symbols.device), in_stretches(parity(symbols))
+    matrix = symbols.new_tensor(response)[(steps - steps[:, None]).clamp(min=0)]
+    with without_autocast(symbols):
+        if used is None:
+            grids = odd @ matrix
+        else:
+            counted = in_stretches(used.float())
+            places = (counted.cumsum(-1).long() - 1).clamp(min=0)
+            grids = (torch.zeros_like(odd).scatter_add(-1, places, odd * counted) @ matrix).gather(-1, places) * counted
+    return parity(grids).flatten(1)[:, :size].to(torch.int8)
 
 
 def trellis_search(

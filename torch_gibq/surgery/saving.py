@@ -19,12 +19,17 @@ from torch_gibq.training.models import ModelT, forget_compiled_graphs, unwrap
 from .inserting.attachment import ATTRIBUTE, InsertedBottleneck, attach, detach, find_bottleneck, require_bottleneck
 
 BLUEPRINT_KEY = "torch_gibq_blueprint"
-_BUILDERS = {"TaskCodec": "layers.codec", "ImageCodec": "integrations.compressai"}
+_BUILDERS = {
+    "TaskCodec": "layers.codec",
+    "ImageCodec": "integrations.compressai",
+    "Sender": "surgery.splitting.halves",
+    "Receiver": "surgery.splitting.halves",
+}
 """The classes that a file can build, from what their ``blueprint`` method said. A file can name no other."""
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write the model's whole state to ``path``. A failure leaves an earlier file there as it was."""
+    """Write the state of a model, a codec, a sender or a receiver. A failure leaves an earlier file as it was."""
     root: Any = unwrap(model)
     if find_bottleneck(root) is not None:
         require_bottleneck(root)
@@ -52,7 +57,8 @@ def load(model: Any, path: str | os.PathLike[str]) -> Any:
 
     Args:
         model: The class ``TaskCodec`` may stand in for a codec. Given a CompressAI model and the file of a
-            requantized one, the result is the codec around it.
+            requantized one, the result is the codec around it. Given the file of a sender or a receiver, the result is
+            that half of the model, which may be on the meta device and stays as it is.
         path: It may also be a ``state_dict`` that ``torch.save`` wrote, or the folder of ``save_pretrained``, from
             which only the bottleneck is taken.
 
@@ -61,7 +67,7 @@ def load(model: Any, path: str | os.PathLike[str]) -> Any:
     """
     tensors, metadata = read_tensors(Path(path), f"{ATTRIBUTE}.")
     try:
-        model = _built(model, metadata.get(BLUEPRINT_KEY))
+        model = _built(model, metadata.get(BLUEPRINT_KEY), tensors)
         _load_tensors(unwrap(model), tensors, is_whole=not Path(path).is_dir())
     except (RuntimeError, ValueError) as error:
         name = model.__name__ if isinstance(model, type) else type(model).__name__
@@ -70,7 +76,7 @@ def load(model: Any, path: str | os.PathLike[str]) -> Any:
     return model
 
 
-def _built(model: Any, blueprint: str | None) -> nn.Module:
+def _built(model: Any, blueprint: str | None, tensors: dict[str, Tensor]) -> nn.Module:
     if blueprint is None:
         if isinstance(model, type):
             raise ValueError("the file does not say how to build one. Build it, and pass that.")
@@ -78,9 +84,8 @@ def _built(model: Any, blueprint: str | None) -> nn.Module:
     try:
         name, settings = json.loads(blueprint)
         kind = getattr(importlib.import_module(f"torch_gibq.{_BUILDERS[name]}"), name)
-        return (
-            model if isinstance(model, nn.Module) and isinstance(unwrap(model), kind) else kind.build(model, settings)
-        )
+        is_built = isinstance(model, nn.Module) and isinstance(unwrap(model), kind)
+        return model if is_built else kind.build(model, settings, tensors)
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"its description of the model is damaged: {error}.") from error
 

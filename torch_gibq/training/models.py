@@ -63,6 +63,11 @@ def dtype_of(model: nn.Module) -> torch.dtype:
     return next((weight.dtype for weight in model.parameters() if weight.is_floating_point()), torch.float32)
 
 
+def named_weights(model: nn.Module) -> dict[str, Tensor]:
+    """Return the parameters and buffers, under every name that they have."""
+    return dict(chain(model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False)))
+
+
 def copy_model(model: nn.Module, substitutes: dict[int, Tensor] | None = None) -> nn.Module:
     """A deep copy, with ``substitutes`` in place of the tensors of those ids."""
     # ``deepcopy`` refuses a tensor with a graph, such as the weight that ``weight_norm`` computes.

@@ -18,7 +18,7 @@ from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.taps import Found, Handler
 from torch_gibq.training.call import Call
 from torch_gibq.training.joining import join
-from torch_gibq.training.models import device_of, dtype_of, find_module
+from torch_gibq.training.models import copy_model, device_of, dtype_of, find_module, named_weights
 
 from .first_pass import first_pass
 
@@ -213,6 +213,14 @@ def detach(model: nn.Module) -> InsertedBottleneck:
         if module._modules.get(ATTRIBUTE) is bottleneck:
             delattr(module, ATTRIBUTE)
     return bottleneck
+
+
+def bare_copy(model: nn.Module) -> nn.Module:
+    """Return a copy of the structure alone, which shares the model's weights and has no bottleneck."""
+    bare = copy_model(model, {id(weight): weight for weight in named_weights(model).values()})
+    if find_bottleneck(bare) is not None:
+        detach(bare)
+    return bare
 
 
 def find_bottleneck(model: nn.Module) -> InsertedBottleneck | None:

@@ -1,26 +1,33 @@
 """What a sender and a receiver share: some of a model's weights, its bottleneck, and the steps between them."""
 
 import copy
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_gibq._checks import check_amount
 from torch_gibq.coding.call_header import Header, Input
 from torch_gibq.errors import PacketError
-from torch_gibq.surgery.inserting.attachment import InsertedBottleneck
+from torch_gibq.layers.stored import entries_under
+from torch_gibq.surgery.inserting.attachment import InsertedBottleneck, bare_copy, without_nested_tensors
 from torch_gibq.surgery.tracing.dataflow import trace
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.taps import Found, Handler, handling, hook_cut
 from torch_gibq.training.batches import as_call
+from torch_gibq.training.models import device_of, dtype_of, find_module, named_weights, unwrap
 
 from .hollow import blank_like, hollow_copy
 
 
 class Half(nn.Module):
     """Runs a model's own ``forward`` with zeros for the weights and inputs of the other side."""
+
+    unused_tensors: ClassVar[dict[str, str]]
+    """The tensors of a transform that only the other half reads, each with its counterpart."""
 
     def __init__(self, model: nn.Module, bottleneck: InsertedBottleneck, kept: set[int], max_growth: float) -> None:
         super().__init__()
@@ -29,6 +36,43 @@ class Half(nn.Module):
         self.max_growth = max_growth
         hook_cut(self.model, self.site.cut)
         self.requires_grad_(False).eval()
+
+    @classmethod
+    def build(cls, model: Any, blueprint: Mapping[str, Any], state: Mapping[str, Tensor]) -> "Half":
+        """Build the half of ``model`` into which :func:`load` can read a saved one."""
+        if not isinstance(model, nn.Module) or isinstance(model, Half):
+            raise ValueError(f"the file holds a {cls.__name__.lower()}. Pass the model that was split, untrained.")
+        bare, bottleneck = bare_copy(unwrap(model)), InsertedBottleneck()
+        bottleneck.load_state_dict(entries_under(cls._completed(state, ""), "bottleneck."))
+        for layer in bottleneck.site.cut.layers:
+            find_module(bare, layer)
+        weights, options = named_weights(bare), dict(blueprint)
+        if unknown := [name for name in options["weights"] if name not in weights]:
+            raise ValueError(f"it has no '{unknown[0]}'.")
+        check_amount("max_growth", options["max_growth"])
+        kept = {name: weights[name] for name in options.pop("weights")}
+        if lost := [name for name, weight in kept.items() if weight.is_meta and f"model.{name}" not in state]:
+            raise ValueError(f"'{lost[0]}' is on the meta device, and no file holds it. Build the model on a real one.")
+        bottleneck.to("cpu" if device_of(bare).type == "meta" else device_of(bare), dtype_of(bare))
+        with without_nested_tensors(bare):
+            half = cls(bare, bottleneck, set(map(id, kept.values())), **options)
+        return half._apply(lambda tensor: torch.zeros_like(tensor, device="cpu") if tensor.is_meta else tensor)
+
+    def blueprint(self) -> dict[str, Any]:
+        """Return what :meth:`build` needs to know."""
+        return {"weights": list(named_weights(self.model)), "max_growth": self.max_growth}
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        state = super().state_dict(*args, **kwargs)
+        for key, _ in self._unused_keys(state, kwargs.get("prefix", "")):
+            del state[key]
+        return state
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """Without the versions of its modules, the other side's BatchNorm would ask for a counter."""
+        versioned: Any = OrderedDict(state_dict)
+        versioned._metadata = self.state_dict()._metadata
+        return super().load_state_dict(versioned, *args, **kwargs)
 
     @property
     def site(self) -> Site:
@@ -109,6 +153,25 @@ class Half(nn.Module):
         own = (known for known in self.site.signature.inputs if known.role in ("receiver", "values"))
         blanks = {k.name: torch.ones(samples, *k.shape, **self._kind(k)) for k in own if k.name not in named}
         return {**named, **blanks}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        state_dict.update(self._completed(state_dict, prefix))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    @classmethod
+    def _completed(cls, state: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+        """Add zeros for the tensors that only the other half reads."""
+        blanks = {key: torch.zeros_like(state[other].t()) for key, other in cls._unused_keys(state, prefix)}
+        return {**blanks, **state}
+
+    @classmethod
+    def _unused_keys(cls, state: Mapping[str, Any], prefix: str) -> list[tuple[str, str]]:
+        return [
+            (key.removesuffix(other) + name, key)
+            for key in state
+            for name, other in cls.unused_tensors.items()
+            if key.startswith(f"{prefix}bottleneck.transforms.") and key.endswith(f".{other}")
+        ]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         for module, name in self._blanks:

@@ -1,14 +1,12 @@
 """The two modules that ``split`` returns."""
 
 import functools
-from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from torch_gibq.coding.call_header import Header
 from torch_gibq.coding.frame import as_packets, read_max_bytes
 from torch_gibq.errors import PacketError
 from torch_gibq.functional.request import MaxBytes
@@ -30,6 +28,8 @@ class Sender(Half):
 
     Under a cap, ``max_bytes`` lowers it for all samples or for each.
     """
+
+    unused_tensors: ClassVar = {"synthesis": "analysis", "inverse_gain": "gain"}
 
     @torch.no_grad()
     def forward(self, *args: Any, max_bytes: MaxBytes = None, **kwargs: Any) -> list[bytes]:
@@ -68,12 +68,18 @@ class Receiver(Half):
         PacketError: If a packet is seen to be damaged or foreign.
     """
 
+    unused_tensors: ClassVar = {"analysis": "synthesis", "gain": "inverse_gain"}
+
     def __init__(
         self, model: nn.Module, bottleneck: InsertedBottleneck, kept: set[int], max_growth: float, skipped: list[str]
     ) -> None:
         super().__init__(model, bottleneck, kept, max_growth)
         for layer in map(self.model.get_submodule, skipped):
             layer.forward = ShapesOnly(layer)  # type: ignore[method-assign]
+
+    def blueprint(self) -> dict[str, Any]:
+        skipped = [name for name, layer in self.model.named_modules() if isinstance(layer.forward, ShapesOnly)]
+        return {**super().blueprint(), "skipped": skipped}
 
     @torch.no_grad()
     def forward(self, packets: Sequence[bytes | None], **inputs: Any) -> Any:
@@ -105,23 +111,20 @@ class Receiver(Half):
         self, packets: list[bytes | None], own: dict[str, Any], needed: set[str], run: Callable[..., Any]
     ) -> Any:
         """``needed`` names the inputs that the caller did not give, and that must therefore have travelled."""
-        headers, payloads = self._read(packets)
-        groups = defaultdict(list)
-        for index, header in enumerate(headers):
-            groups[tuple(header.shapes.items())].append(index)
+        groups = self.site.packets.read(packets, lambda: self.checksum_keys(len(packets)), self.max_growth)
         self._check_own_inputs(own, len(packets))
         outputs = []
-        for places in groups.values():
-            named = self.inputs_for([headers[index] for index in places])
+        for places, headers, payloads in groups:
+            named = self.inputs_for(headers)
             if missing := sorted(needed - named.keys()):
                 raise ValueError(
                     f"Receiver: only the layers after the cut read '{missing[0]}'. Pass it to the receiver."
                 )
             part = own if len(groups) == 1 else Call((torch.empty(len(packets)),), own).take(places).kwargs
             try:
-                outputs.append(run(named, [payloads[index] for index in places], part))
+                outputs.append(run(named, payloads, part))
             except (RuntimeError, ValueError, IndexError, AssertionError) as error:
-                header = headers[places[0]]
+                header = headers[0]
                 if (
                     isinstance(error, PacketError)
                     or own
@@ -131,23 +134,7 @@ class Receiver(Half):
                 raise PacketError(
                     f"Receiver: the model refuses the header of a packet, with sizes {header.shapes}: {error}"
                 ) from error
-        return join(outputs, list(groups.values()), self.site.signature.batch_dim)
-
-    def _read(self, packets: list[bytes | None]) -> tuple[list[Header], list[bytes | None]]:
-        """A lost packet is taken to be of the size that most of the others have."""
-        frame, usual = self.site.frame, self.site.usual_header()
-        headers, payloads = list[Header | None](), list[bytes | None]()
-        for index, body in enumerate(frame.read(packets, lambda: self.checksum_keys(len(packets)))):
-            try:
-                header, payload = (None, None) if body is None else frame.split(body, self.parse)
-            except PacketError as error:
-                raise PacketError(f"Receiver: packet {index} is damaged or foreign: {error}.") from None
-            headers.append(header if header or body is None else usual)
-            payloads.append(payload)
-        if None in payloads:
-            sizes = Counter(tuple(header.shapes.items()) for header in headers if header).most_common(1)
-            usual = self.site.usual_header(dict(sizes[0][0]) if sizes else None)
-        return [header or usual for header in headers], payloads
+        return join(outputs, [group.places for group in groups], self.site.signature.batch_dim)
 
     def _check_own_inputs(self, own: Mapping[str, Any], samples: int) -> None:
         if cache_in(own) is not None:

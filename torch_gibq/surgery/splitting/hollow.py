@@ -37,7 +37,7 @@ def hollow_copy(model: nn.Module, kept: set[int]) -> tuple[nn.Module, list[tuple
 
 
 def blank_like(weight: Tensor, convert: Callable[[Tensor], Tensor] = Tensor.detach) -> Tensor:
-    return convert(weight.new_zeros(())).expand(weight.shape)
+    return torch.zeros_like(convert(weight.new_zeros(()))).expand(weight.shape)
 
 
 class _Shape(NamedTuple):

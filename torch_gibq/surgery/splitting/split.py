@@ -1,18 +1,16 @@
 """Splits a model at its bottleneck into a sender and a receiver."""
 
-from itertools import chain
-
 import torch
 from torch import Tensor, nn
 
 from torch_gibq._checks import check_amount
 from torch_gibq._tensors import cpu_by_default
-from torch_gibq.surgery.inserting.attachment import detach, require_bottleneck, without_nested_tensors
+from torch_gibq.surgery.inserting.attachment import bare_copy, require_bottleneck, without_nested_tensors
 from torch_gibq.surgery.tracing.crossing import check_cut
 from torch_gibq.surgery.tracing.dataflow import trace
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.taps import feature_leaves
-from torch_gibq.training.models import copy_model, device_of, dtype_of, evaluating, unwrap
+from torch_gibq.training.models import device_of, dtype_of, evaluating, unwrap
 from torch_gibq.training.outputs import tensors_within
 
 from .halves import Receiver, Sender
@@ -36,9 +34,7 @@ def split(model: nn.Module, *, max_growth: float = 64) -> tuple[Sender, Receiver
     bottleneck = require_bottleneck(model)
     site = bottleneck.site
     check_amount("max_growth", max_growth)
-    # A copy of the structure alone, from which the bottleneck can go without touching the model.
-    bare = copy_model(model, {id(weight): weight for weight in chain(model.parameters(), model.buffers())})
-    detach(bare)
+    bare = bare_copy(model)
     with without_nested_tensors(bare):
         inputs = trial_inputs(bare, site, samples := _trial_samples(model))
         flow, _ = trace(bare, inputs, lambda: site.signature.call(inputs).run(bare))

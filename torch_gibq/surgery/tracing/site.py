@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq.coding.call_header import Header, Input
+from torch_gibq.coding.call_packets import CallPackets
 from torch_gibq.coding.frame import Frame
 from torch_gibq.functional.layout import Positions
 from torch_gibq.functional.request import positions_of
@@ -48,8 +49,12 @@ class Site:
         return self.taps[-1].layer
 
     @property
+    def packets(self) -> CallPackets:
+        return CallPackets(self.signature.header, self.checksum, self.cap, self.mask, self.real_flag)
+
+    @property
     def frame(self) -> Frame:
-        return self.signature.header.frame(self.checksum, self.cap)
+        return self.packets.frame
 
     def to_json(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

@@ -64,7 +64,7 @@ class ImageCodec(nn.Module):
         self.geometry = find_geometry(self._try_image, channels)
 
     @classmethod
-    def build(cls, model: Any, blueprint: Mapping[str, Any]) -> "ImageCodec":
+    def build(cls, model: Any, blueprint: Mapping[str, Any], state: Mapping[str, Tensor]) -> "ImageCodec":
         """Build a codec into which :func:`load` can read a saved one."""
         if isinstance(model, type):
             raise ValueError(f"the file holds a codec around a {blueprint['architecture']}. Pass one, untrained.")

@@ -1,0 +1,1 @@
+"""Packets over a simulated radio link."""

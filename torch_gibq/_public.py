@@ -1,0 +1,58 @@
+"""The public names that need torch."""
+
+import torch_gibq.losses as losses  # Any other form would ask the package for the name, and so lead back here.
+
+from .layers.block_vq import BlockVQ
+from .layers.codec import TaskCodec
+from .layers.conditional import ConditionalQuantizer
+from .layers.d4 import LatticeQuantizerD4
+from .layers.ecdq import RateAllocatedECDQ
+from .layers.projection import GIBProjection
+from .layers.quantizer import Quantized, Quantizer
+from .layers.trellis import TrellisQuantizer
+from .layers.vmivq import VMIVQ
+from .search.lattice import nearest_d4
+from .search.nearest import nearest_code
+from .surgery.exporting.export import export
+from .surgery.finetuning import finetune
+from .surgery.inserting.insertion import insert, remove
+from .surgery.saving import load, save
+from .surgery.splitting.generation import generate
+from .surgery.splitting.split import split
+from .surgery.sweeping import sweep
+from .theory.allocation import allocate_bits
+from .theory.moments import Moments
+from .training.calibration import calibrate, cca_init
+from .training.linear import fit_codec
+from .training.recording import record
+
+__all__ = [
+    "VMIVQ",
+    "BlockVQ",
+    "ConditionalQuantizer",
+    "GIBProjection",
+    "LatticeQuantizerD4",
+    "Moments",
+    "Quantized",
+    "Quantizer",
+    "RateAllocatedECDQ",
+    "TaskCodec",
+    "TrellisQuantizer",
+    "allocate_bits",
+    "calibrate",
+    "cca_init",
+    "export",
+    "finetune",
+    "fit_codec",
+    "generate",
+    "insert",
+    "load",
+    "losses",
+    "nearest_code",
+    "nearest_d4",
+    "record",
+    "remove",
+    "save",
+    "split",
+    "sweep",
+]

@@ -1,0 +1,207 @@
+"""A sender and a receiver on arrays. Each is an ONNX graph and the coder."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_gibq.coding.call_header import Input
+from torch_gibq.coding.call_packets import Group
+from torch_gibq.coding.frame import as_packets
+from torch_gibq.errors import PacketError, naming_errors
+
+from .description import Description, file_checksum
+from .extent import wanted_slots
+
+SLOTS, LENGTHS = "gibq_slots", "gibq_lengths"
+
+
+class _Half:
+    graph_file: str
+
+    def __init__(
+        self, folder: str | os.PathLike[str], *, threads: int | None = None, providers: Sequence[Any] | None = None
+    ) -> None:
+        try:
+            import onnxruntime
+        except ImportError as error:
+            raise ImportError("torch_gibq.runtime needs onnxruntime. Run: pip install onnxruntime") from error
+
+        self._description, path = Description.read(Path(folder)), Path(folder) / self.graph_file
+        if file_checksum(path) != self._description.graphs[self.graph_file]:
+            raise ValueError(f"{path} is damaged, or comes from another export than the tables beside it.")
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = threads or 0
+        # Workers that wait actively would take the cores from the coder and from the other half.
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+        self._session = onnxruntime.InferenceSession(path, options, providers or ["CPUExecutionProvider"])
+        self._inputs = [
+            known for known in self._description.packets.header.inputs if known.name in self._description.shapes
+        ]
+
+    def _run(self, named: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        return self._session.run(None, {each.name: named[each.name] for each in self._session.get_inputs()})
+
+    def _keys(self, count: int) -> list[int]:
+        return [self._description.key] * count
+
+    def _wanted(self, samples: int, shapes: Mapping[str, Sequence[int]], named: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return which slots are sent, or raise ``ValueError`` if the graphs do not take inputs of those shapes."""
+        description, lengths = self._description, set()
+        for name, shape in shapes.items():
+            expected = description.shapes[name]
+            if expected == [None] and len(shape) == 1:
+                lengths.add(shape[0])
+            elif list(shape) != expected:
+                raise ValueError(f"the graph takes '{name}' of the size {expected} alone, not {list(shape)}.")
+        if len(lengths) > 1:
+            raise ValueError(f"the inputs have different numbers of tokens, {sorted(lengths)}.")
+        mask = named.get(description.packets.mask or "")
+        real = None if mask is None else mask.astype(bool) == description.packets.real_flag
+        return wanted_slots(description.parts, samples, max(lengths, default=0), real)
+
+    def _filled(self, named: dict[str, np.ndarray], samples: int, shapes: Mapping[str, Sequence[int]]) -> None:
+        """Add the mask of inputs without padding, if it was left out."""
+        packets = self._description.packets
+        for known in self._inputs:
+            if known.name == packets.mask and known.name not in named and known.sized_like in shapes:
+                named[known.name] = np.full((samples, *shapes[known.sized_like]), packets.real_flag, known.dtype)
+
+
+class Sender(_Half):
+    """Call it with arrays as you would the model; it returns one packet per sample.
+
+    Under a cap, ``max_bytes`` lowers it for all samples or for each.
+
+    Args:
+        folder: It needs ``sender.onnx`` and ``coder.safetensors`` from ``gibq.export``.
+        threads, providers: For onnxruntime. By default it uses all cores of the CPU.
+    """
+
+    graph_file = "sender.onnx"
+
+    def __call__(self, *args: Any, max_bytes: Any = None, **kwargs: Any) -> list[bytes]:
+        with naming_errors("Sender"):
+            named, packets = self._named(args, kwargs), self._description.packets
+            if not (samples := len(named[self._inputs[0].name])):
+                return []
+            wanted = self._wanted(samples, {name: batch.shape[1:] for name, batch in named.items()}, named)
+            unusual = {k.name: named[k.name] for k in self._inputs if not (k.is_optional and named[k.name].all())}
+            headers, frame = packets.header.write(unusual, samples), packets.frame
+            room = None if max_bytes is None and frame.cap is None else frame.room(max_bytes, samples, headers)
+            slots = np.where(wanted, self._run(named)[0], 0)
+            if not np.isfinite(slots).all():
+                raise ValueError("cannot compress NaN or infinite values. Remove or mask them.")
+            return frame.write(self._description.code.encode(slots, wanted, room), lambda: self._keys(samples), headers)  # type: ignore[arg-type]
+
+    def _named(self, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, np.ndarray]:
+        names = [known.name for known in self._inputs]
+        given = {
+            **(args[0] if args and isinstance(args[0], Mapping) else dict(zip(names, args, strict=False))),
+            **kwargs,
+        }
+        if len(args) > len(names) or not given.keys() <= set(names):
+            raise ValueError(
+                f"the graph takes {names}, but got {len(args)} inputs by position and {list(kwargs or given)}."
+            )
+        named = {known.name: self._checked(given[known.name], known) for known in self._inputs if known.name in given}
+        if len(samples := {len(batch) for batch in named.values()}) > 1:
+            raise ValueError(f"the inputs have different numbers of samples, {sorted(samples)}.")
+        self._filled(named, max(samples, default=0), {name: batch.shape[1:] for name, batch in named.items()})
+        if missing := [name for name in names if name not in named]:
+            raise ValueError(f"the input '{missing[0]}' is missing.")
+        return named
+
+    def _checked(self, value: Any, known: Input) -> np.ndarray:
+        batch, is_float = np.asarray(value), "float" in known.dtype
+        if known.role == "flags" and not np.isin(batch, (0, 1)).all():
+            raise ValueError(f"the mask '{known.name}' may hold only zeros and ones.")
+        if known.role != "flags" and batch.dtype.kind not in ("f" if is_float else "iub"):
+            raise ValueError(f"'{known.name}' must hold {known.dtype}, as in calibration, but holds {batch.dtype}.")
+        batch = batch[None] if batch.ndim == len(known.shape) else batch
+        if batch.ndim != len(known.shape) + 1 or not known.allows(batch.shape[1:], self._description.max_growth):
+            raise ValueError(f"expected a batch like {known.shape} for '{known.name}', not {list(batch.shape)}.")
+        return np.ascontiguousarray(batch, np.float32 if is_float else known.dtype)
+
+
+class Receiver(_Half):
+    """Call it on a list of packets, with ``None`` for a lost one; it returns the model's output as arrays.
+
+    Where the samples' outputs differ in size, a list takes the place of the array.
+
+    Args:
+        folder: It needs ``receiver.onnx`` and ``coder.safetensors`` from ``gibq.export``.
+        threads, providers: As for :class:`Sender`.
+
+    Raises:
+        PacketError: If a packet is seen to be damaged or foreign, or has a size that the graph does not take.
+    """
+
+    graph_file = "receiver.onnx"
+
+    def __call__(self, packets: Sequence[bytes | None]) -> Any:
+        description, given = self._description, as_packets(packets)
+        if not given:  # The output for one blank sample shows what an empty batch looks like.
+            sizes = {name: tuple(size or 1 for size in shape) for name, shape in description.shapes.items()}
+            header = description.packets.header.usual(description.packets.mask, description.packets.real_flag, sizes)
+            return _arranged(description.output, [each[:0] for each in self._outputs(Group([0], [header], [None]))])
+        groups = description.packets.read(given, lambda: self._keys(len(given)), description.max_growth)
+        order = np.argsort([place for group in groups for place in group.places])
+        joined = [_joined(parts, order) for parts in zip(*map(self._outputs, groups), strict=True)]
+        return _arranged(description.output, joined)
+
+    def _outputs(self, group: Group) -> list[np.ndarray]:
+        description, samples, shapes = self._description, len(group.places), group.headers[0].shapes
+        if all(payload is None for payload in group.payloads):  # Nothing tells their size, so it is the graph's.
+            shapes = {
+                name: shape if None in (own := description.shapes[name]) else tuple(own)
+                for name, shape in shapes.items()
+            }  # type: ignore[arg-type]
+            usual = description.packets.header.usual(description.packets.mask, description.packets.real_flag, shapes)
+            group = group._replace(headers=[usual] * samples)
+        named = {
+            known.name: np.stack([header.contents[known.name] for header in group.headers]).astype(
+                np.float32 if "float" in known.dtype else known.dtype
+            )
+            for known in self._inputs
+            if known.name in group.headers[0].contents
+        }
+        try:
+            if unknown := shapes.keys() - description.shapes.keys():
+                raise ValueError(f"the graph does not take '{min(unknown)}'.")
+            self._filled(named, samples, shapes)
+            wanted = self._wanted(samples, shapes, named)
+        except ValueError as error:
+            raise PacketError(f"Receiver: packet {group.places[0]} is damaged or foreign: {error}") from None
+        arrived = np.array([payload is not None for payload in group.payloads])[:, None, None]
+        payloads = [payload or b"" for payload in group.payloads]
+        slots = np.where(arrived, description.code.decode(payloads, wanted & arrived), description.code.usual)
+        lengths = np.array([len(payload.rstrip(b"\0")) for payload in payloads], np.float32)
+        blanks = {
+            k.name: np.zeros((samples, *shapes[k.name]), k.dtype)
+            for k in self._inputs
+            if takes_length(k, description.shapes)
+        }
+        return self._run({**blanks, **named, SLOTS: np.where(wanted, slots, 0), LENGTHS: lengths})
+
+
+def takes_length(known: Input, shapes: Mapping[str, Sequence[int | None]]) -> bool:
+    """Whether the receiver's graph is given zeros for this input, which tell it the number of tokens."""
+    return known.role == "data" and None in shapes[known.name]
+
+
+def _joined(parts: Sequence[np.ndarray], order: np.ndarray) -> Any:
+    if len({part.shape[1:] for part in parts}) == 1:
+        return np.concatenate(parts)[order]
+    samples = [sample for part in parts for sample in part]
+    return [samples[index] for index in order]
+
+
+def _arranged(outline: Any, arrays: Sequence[Any]) -> Any:
+    if isinstance(outline, dict):
+        return {name: _arranged(part, arrays) for name, part in outline.items()}
+    if isinstance(outline, list):
+        return tuple(_arranged(part, arrays) for part in outline)
+    return None if outline is None else arrays[outline]

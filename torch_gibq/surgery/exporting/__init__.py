@@ -1,0 +1,1 @@
+"""The halves of a model as ONNX graphs."""
