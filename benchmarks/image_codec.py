@@ -212,7 +212,7 @@ def show_task(model: Any, paths: list[Path]) -> None:
     rounding = [mean_point(lambda x, s=step: padded_round_trip(x, s), test, divergence) for step in (1, 1.5, 2.25)]
     curves = [
         [mean_point(lambda x, c=codec, s=step: round_trip(c, x, step=s), test, divergence) for step in steps]
-        for codec, steps in ((plain, (0.8, 1.3, 2, 3)), (tasked, (0.8, 1.3, 2, 3)))
+        for codec, steps in ((plain, (0.8, 1.3, 2, 3.2)), (tasked, (0.8, 1.3, 2, 3.2)))
     ]
     rows = [
         (f"{kl:.3f}", f"{size:.0f}", *(f"{bytes_at(kl, c):.0f} ({1 - bytes_at(kl, c) / size:.1%})" for c in curves))

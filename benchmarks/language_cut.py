@@ -19,8 +19,9 @@ from benchmarks.texts import token_rows
 from benchmarks.timing import print_table
 
 MODEL, CUT = "HuggingFaceTB/SmolLM2-135M-Instruct", "model.layers.14"
-LENGTH, CALIBRATION_TEXTS, TEST_TEXTS = 512, 16, 16
-BUDGET = 0.93
+LENGTH, TEST_TEXTS = 512, 16
+CALIBRATION_LENGTH, CALIBRATION_TEXTS = 256, 96
+BUDGET = 0.965
 """In bits a value. The rest of one bit is left for each streamed packet's number, checksum and ending."""
 PROMPT, NEW_TOKENS = 64, 64
 PARTS = ("stream", "time", "little")
@@ -117,9 +118,11 @@ def main() -> None:
     if arguments.saved and arguments.saved.exists():
         gibq.load(model, arguments.saved)
     else:
-        calibration = token_rows(tokenizer, arguments.wikitext / "valid.txt", CALIBRATION_TEXTS, LENGTH)
-        bits = BUDGET * LENGTH * plain.config.hidden_size
-        gibq.insert(model, CUT, {"input_ids": calibration}, bits, quantizer="trellis", progress=False)
+        calibration = token_rows(tokenizer, arguments.wikitext / "valid.txt", CALIBRATION_TEXTS, CALIBRATION_LENGTH)
+        bits = BUDGET * CALIBRATION_LENGTH * plain.config.hidden_size
+        gibq.insert(
+            model, CUT, {"input_ids": calibration}, bits, quantizer="trellis", states=256, probes=2, progress=False
+        )
         if arguments.saved:
             gibq.save(model, arguments.saved)
     if "stream" in arguments.only:

@@ -22,6 +22,7 @@ COMMANDS = {
     "synthetic": ("regression.synthetic", "Bits against task error on the paper's Gaussian model, beside the bound."),
     "pose": ("regression.pose", "Bits against error in lifting 2D poses to 3D, on Human3.6M or other motion capture."),
     "regress": ("regression.regress", "Bits against task error on your own arrays, x and y."),
+    "link": ("link.link", "Task quality against the signal-to-noise ratio on a simulated 5G link."),
     "paper": ("paper", "Every experiment of Binucci and Banelli's paper, as pictures and numbers."),
 }
 """For each subcommand, its module and its line in ``gibq --help``."""
@@ -31,6 +32,7 @@ _EXTRAS = {
         ("jsonargparse", "yaml", "lightning", "matplotlib", "torchvision", "PIL", "cdflib", "h5py"), "recipes"
     ),
     "compressai": "recipes,compressai",
+    "sionna": "link",
 }
 
 

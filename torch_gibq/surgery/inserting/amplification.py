@@ -23,18 +23,20 @@ _CAPPED_RATES = 3
 _LEAST_IMPROVEMENT = 0.03
 _KEPT_FEATURES = 1 << 23
 _KEPT_INPUTS = 1 << 25
+_KEPT_OUTPUTS = 1 << 27
 
 
 class TrialBatches:
-    """Keeps evenly spaced batches of a stream, within a bound on their inputs and on the features at the cut."""
+    """Keeps evenly spaced batches of a stream, within bounds on their inputs, features and outputs."""
 
-    def __init__(self) -> None:
+    def __init__(self, output_growth: float) -> None:
+        self._most_inputs = min(_KEPT_INPUTS, _KEPT_OUTPUTS / max(1, output_growth))
         self._kept: list[tuple[Call, float]] = []
         self._seen, self._stride = 0, 1
 
     def offer(self, call: Call, features: int) -> None:
         if self._seen % self._stride == 0:
-            share = max(features / _KEPT_FEATURES, sum(map(Tensor.numel, call.tensors())) / _KEPT_INPUTS)
+            share = max(features / _KEPT_FEATURES, sum(map(Tensor.numel, call.tensors())) / self._most_inputs)
             self._kept.append((call.map(lambda tensor: tensor.detach().to("cpu", copy=True)), share))
             if len(self._kept) > 1 and sum(share for _, share in self._kept) > 1:
                 self._kept, self._stride = self._kept[::2], 2 * self._stride

@@ -85,7 +85,7 @@ def measure(
 ) -> Calibration:
     """Run the model over ``calls``, on this rank or on all."""
     site, dims = survey.site, [layout.dim for layout in survey.layouts]
-    trials, random = TrialBatches(), torch.Generator().manual_seed(0)
+    trials, random = TrialBatches(survey.output_growth), torch.Generator().manual_seed(0)
 
     def scan() -> tuple[list[Tally], int]:
         tallies, header_bytes = list[Tally](), 0

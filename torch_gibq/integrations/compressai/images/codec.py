@@ -32,6 +32,7 @@ from .step_map import Downstream
 
 OCTAVES = range(-3, 5)
 """A model's scales are off in ways that matter differently at each step, so each octave has its own tables."""
+_USUAL_AMPLIFICATION = (0.5, 0.5, 0.0)
 _LIVE_TENSORS = 5
 _BYTES_PER_ELEMENT = 80
 
@@ -55,7 +56,7 @@ class ImageCodec(nn.Module):
         self.bottlenecks = nn.ModuleList(install_stand_ins(self.model))
         first = ConditionalQuantizer(states)
         self.quantizers: Any = nn.ModuleList(copy.deepcopy(first) for _ in OCTAVES)
-        self.register_buffer("amplification", torch.zeros(len(OCTAVES)))
+        self.register_buffer("amplification", torch.tensor(_USUAL_AMPLIFICATION).repeat(len(OCTAVES), 1))
         self.to(device_of(unwrap(model)), torch.promote_types(dtype_of(model), torch.float32))
         self.requires_grad_(False).eval()
         self.max_pixels, self.expects_task = 1 << 25, False
@@ -138,7 +139,7 @@ class ImageCodec(nn.Module):
         octave = min(max((level + LEVELS_PER_OCTAVE // 2) // LEVELS_PER_OCTAVE, OCTAVES[0]), OCTAVES[-1])
         factors = None if regions is None else torch.from_numpy(np.exp2(regions / 2).astype(np.float32))
         index, step = OCTAVES.index(octave), 2 ** (level / LEVELS_PER_OCTAVE)
-        quantizer, amplification = self.quantizers[index], float(self.amplification[index])
+        quantizer, amplification = self.quantizers[index], self.amplification[index].tolist()
         return Setting(self.bottlenecks, self._has_hyperprior, quantizer, step, amplification, factors)
 
     def prepare(self, image: Tensor) -> tuple[Tensor, Tensor | None, np.ndarray | None]:

@@ -12,7 +12,8 @@ from torch_gibq.errors import PacketError
 from torch_gibq.functional.conditional_code import Coded
 from torch_gibq.layers.conditional import ConditionalQuantizer
 
-_NARROWEST_VARIANCE = 0.18
+AMPLIFIED_VARIANCES = (0.02, 0.15, 1.0)
+"""Each weight of an amplification acts on the elements whose predicted variance is about one of these, or less."""
 
 
 class Setting(NamedTuple):
@@ -24,7 +25,7 @@ class Setting(NamedTuple):
     """Without one, a bottleneck's latent is the main one, and each channel has a fixed scale."""
     quantizer: ConditionalQuantizer
     step: float
-    amplification: float = 0.0
+    amplification: Sequence[float] = (0.0, 0.0, 0.0)
     """A decoder that was trained on noise shrinks narrow values. Centroids are shrunk already, so this undoes it."""
     factors: Tensor | None = None
     """The factor on the step in each region of the image, (rows, columns)."""
@@ -60,8 +61,8 @@ class _Pass:
         coded = self._main_code(y, scales, means, step)
         self.table_check = zlib.crc32(coded.known.tables.byte().numpy(force=True), self.table_check)
         values = quantizer.code.values(coded)
-        if amplification := self.setting.amplification:
-            values = values * (1 + amplification / (scales.flatten(1).square() + _NARROWEST_VARIANCE))
+        variance, terms = scales.flatten(1).square(), zip(self.setting.amplification, AMPLIFIED_VARIANCES, strict=True)
+        values = values * sum((weight * knee / (variance + knee) for weight, knee in terms), 1.0)
         return quantizer.from_steps(values, scales, means, step)
 
     def _side_string(self, coder: Any, z: Tensor | None) -> bytes:

@@ -28,7 +28,7 @@ from .passes import Reader, Recorder, Replay, Writer
 _MOST_CROPS, _CROP_SIDE = 96, 256
 _MOST_IMAGES = 4096
 _TRIAL_CROPS = 8
-_AMPLIFICATION_STEP = 0.1
+_AMPLIFICATION_STEPS, _MOST_AMPLIFICATION_STEPS, _DAMPING = (1.0, 0.3, 0.05), 4, 0.01
 _FRAME_BYTES, _NOTABLE_LOSS = 32, 0.2
 _TOLERANCE_MARGIN = 8
 _COSTLY_TOLERANCE = 1e-3
@@ -43,7 +43,7 @@ def requantize(
     task: Any = None,
     *,
     objective: TaskSpec | None = None,
-    states: int = 32,
+    states: int = 128,
     tolerance: float | None = None,
     progress: bool = True,
 ) -> ImageCodec:
@@ -52,7 +52,7 @@ def requantize(
     Args:
         model: A factorized, hyperprior, checkerboard or ELIC model, whose layers may have been changed.
         images: A few dozen images like those to be sent, from 0 to 1: a batch, a list or a loader. Without any, the
-            codec keeps Gaussian tables. It then saves less, but two machines can each build the same one.
+            codec keeps Gaussian tables. It may then save nothing, but two machines can each build the same one.
         task: A network that will read the decoded images, from 0 to 1. The sender then gives each region the step
             that the network deserves there. The receiver does not need it.
         objective: What counts in the network's output, as ``task`` does for ``insert``: ``"classification"``,
@@ -80,7 +80,7 @@ def requantize(
                 quantizer.fit(_latents(codec, crops, octave), distributed=False)
             codec.quantizers[index] = quantizer.eval()
             if crops:
-                codec.amplification[index] = _best_amplification(codec, crops[:_TRIAL_CROPS], octave)
+                codec.amplification[index] = _best_amplification(codec, crops[: 2 * _TRIAL_CROPS], octave)
         if crops and not codec.expects_task:
             _warn_if_worse(codec, copy_model(unwrap(model)).to(dtype_of(codec)).eval(), crops[:_TRIAL_CROPS])
     return codec
@@ -116,22 +116,24 @@ def _latents(codec: ImageCodec, crops: Sequence[Prepared], octave: int) -> Itera
             return
 
 
-def _best_amplification(codec: ImageCodec, crops: Sequence[Prepared], octave: int) -> float:
-    """Return the lowest point of a parabola through the images' errors at three amplifications."""
+def _best_amplification(codec: ImageCodec, crops: Sequence[Prepared], octave: int) -> Tensor:
+    """Take one step of Gauss and Newton towards the best mean PSNR. Images are nearly linear in the amplification."""
+    usual, steps = codec.amplification[OCTAVES.index(octave)].cpu().double(), torch.tensor(_AMPLIFICATION_STEPS).diag()
 
-    def log_error(amplification: float) -> float:
-        total = 0.0
-        for padded, y, regions in crops:
-            setting = codec.setting(LEVELS_PER_OCTAVE * octave, regions)._replace(amplification=amplification)
-            sent = codec.send(writer := Writer(setting), padded, y)
-            decoded = codec.receive(Reader(setting, writer.payloads), sent["shape"], len(sent["strings"]))
-            total += float(((decoded - padded).square().mean() + 1e-6).log())
-        return total
+    def errors(crop: Prepared, amplification: Tensor) -> Tensor:
+        setting = codec.setting(LEVELS_PER_OCTAVE * octave, crop[2])._replace(amplification=amplification.tolist())
+        sent = codec.send(writer := Writer(setting), *crop[:2])
+        decoded = codec.receive(Reader(setting, writer.payloads), sent["shape"], len(sent["strings"]))
+        return (decoded - crop[0]).flatten().nan_to_num(0, 0, 0).cpu().double()
 
-    none, some, more = (log_error(_AMPLIFICATION_STEP * times) for times in range(3))
-    if not (curvature := none - 2 * some + more) > 0:
-        return 0.0
-    return _AMPLIFICATION_STEP * min(max(1 + (none - more) / (2 * curvature), 0.0), 2.0)
+    curvature, slope = 1e-9 * torch.eye(len(usual), dtype=torch.float64), torch.zeros_like(usual)
+    for crop in crops:
+        start = errors(crop, usual)
+        changes = torch.stack([errors(crop, usual + step) - start for step in steps])
+        size = start.square().sum() + 1e-6 * len(start)
+        curvature, slope = curvature + changes @ changes.T / size, slope + changes @ start / size
+    moves = torch.linalg.solve(curvature + _DAMPING * curvature.diag().diag(), -slope)
+    return usual + steps.double() @ moves * min(1, _MOST_AMPLIFICATION_STEPS / (moves.abs().max() + 1e-9))
 
 
 @torch.no_grad()
