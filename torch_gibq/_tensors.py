@@ -56,7 +56,7 @@ def moved(value: T, device: torch.device | str) -> T:
     result: Any = value
     if isinstance(value, Tensor):
         result = value.to(device)
-    elif type(value) is tuple and any(isinstance(part, Tensor) for part in value):
+    elif type(value) is tuple and any(isinstance(part, Tensor) for part in result):
         result = tuple(moved(part, device) for part in result)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         parts = {each.name: moved(getattr(value, each.name), device) for each in dataclasses.fields(value)}

@@ -86,7 +86,7 @@ def run(
     source, classifier = load_images(data), None if task is None else Classifier(task, task_weights)
     torch.manual_seed(seed)
     is_new = checkpoint is None and quality is None
-    stock = _new_model(model, width, latent_channels) if is_new else read_model(model, checkpoint, quality)
+    stock: Any = _new_model(model, width, latent_channels) if is_new else read_model(model, checkpoint, quality)
     check_supported(stock)
     images, _ = _read_all(random_part(source.train, train_images, seed))
     test, labels = _read_all(random_part(source.test, test_images, seed))
@@ -94,8 +94,8 @@ def run(
     folder.mkdir(parents=True, exist_ok=True)
     print(f"Images: {source.description}. {len(images):,} train, {len(test):,} test.", flush=True)
 
-    options = {"distortion_weight": distortion_weight, "batch_size": batch_size, "seed": seed, "trainer": trainer or {}}
-    train = functools.partial(training.train, images=images, **options)
+    train = functools.partial(training.train, images=images, batch_size=batch_size, seed=seed, trainer=trainer or {})
+    train = functools.partial(train, distortion_weight=distortion_weight)
     if is_new:
         train(stock, steps=steps, learning_rate=learning_rate)
     stock.update(force=True)

@@ -58,7 +58,7 @@ class CodecModule(LightningModule):
         named = list(self.model.named_parameters())
         quantiles = [weight for name, weight in named if name.endswith("quantiles")]
         others = [weight for name, weight in named if not name.endswith("quantiles")]
-        groups = [{"params": others}, {"params": quantiles, "lr": _QUANTILES_LEARNING_RATE}]
+        groups: list[dict[str, Any]] = [{"params": others}, {"params": quantiles, "lr": _QUANTILES_LEARNING_RATE}]
         optimizer = torch.optim.Adam(groups, self.learning_rate)
         schedule = warm_cosine(optimizer, self.trainer.estimated_stepping_batches)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
@@ -66,8 +66,8 @@ class CodecModule(LightningModule):
 
 def train(
     model: nn.Module,
-    images: Sequence[Tensor],
     *,
+    images: Sequence[Tensor],
     steps: int,
     distortion_weight: float,
     learning_rate: float,

@@ -20,7 +20,7 @@ def run(*, bits: float = 128, seed: int = 0) -> None:
     """Train a small network on generated digits, split it in two, and send a few bytes between the halves.
 
     Args:
-        bits: The budget: the mean length of an image's packet.
+        bits: The cap: the largest length of an image's packet.
         seed: Of the images and the weights.
     """
     check_amount("bits", bits)
@@ -36,9 +36,9 @@ def run(*, bits: float = 128, seed: int = 0) -> None:
         unquantized = model(test_images).argmax(1)
         features = model.block2(model.block1(test_images[:1]))[0]  # type: ignore[operator]
 
-    print(f"2. Give the features after {_CUT} a budget of {bits:g} bits. No labels, no retraining.")
-    print(f'     gibq.insert(model, after="{_CUT}", data=images, bits={bits:g})', flush=True)
-    gibq.insert(model, after=_CUT, data=images[:_CALIBRATION_IMAGES].split(250), bits=bits)
+    print(f"2. Give the features after {_CUT} a cap of {bits:g} bits. No labels, no retraining.")
+    print(f'     gibq.insert(model, after="{_CUT}", data=images, bits={bits:g}, cap=True)', flush=True)
+    gibq.insert(model, after=_CUT, data=images[:_CALIBRATION_IMAGES].split(250), bits=bits, cap=True)
 
     print(f"3. Split it there, and send {_TEST_IMAGES:,} new images from one half to the other.")
     print("     sender, receiver = gibq.split(model)\n     answers = receiver(sender(new_images))\n", flush=True)
@@ -50,10 +50,14 @@ def run(*, bits: float = 128, seed: int = 0) -> None:
         shown = packet[:_SHOWN_BYTES].hex() + "..." * (len(packet) > _SHOWN_BYTES)
         print(f"   image of a {digit} -> {len(packet)} bytes {shown} -> read as {answer}")
 
-    mean_bytes, shape = sum(map(len, packets)) / len(packets), " x ".join(map(str, features.shape))
-    print(f"\n{'What crosses the cut':<32}{'Bytes per image':>16}{'Accuracy':>10}")
+    longest, shape = max(map(len, packets)), " x ".join(map(str, features.shape))
+    print(f"\n{'What crosses the cut':<32}{'Most bytes':>16}{'Accuracy':>10}")
     print(_row(f"{shape} features, float32", f"{features.nbytes:,}", unquantized == test_digits))
-    print(_row("packets", f"{mean_bytes:,.1f}", answers == test_digits))
+    print(_row("packets", f"{longest:,}", answers == test_digits))
+    for max_bytes in (int(bits // 16), int(bits // 32)):
+        shorter = sender(test_images, max_bytes=max_bytes)
+        longest, is_right = max(map(len, shorter)), receiver(shorter).argmax(1) == test_digits
+        print(_row(f"packets, max_bytes={max_bytes}", f"{longest:,}", is_right))
     print("\nFor your own classifier and images, see: gibq image --help")
 
 

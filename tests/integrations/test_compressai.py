@@ -238,3 +238,12 @@ def test_misuse_is_explained(call, message):
 def test_training_without_calibrating_names_the_remedy():
     with pytest.raises(gibq.NotFittedError, match=r"gibq\.calibrate"):
         MODELS["factorized"]()(images(1))
+
+
+def test_the_context_of_a_channel_group_gets_a_gradient():
+    y, side = torch.randn(64, 8, 4, 4), torch.randn(64, 4, 4, 4)
+    groups = {f"y{k}": QuantizerLatentCodec(gibq.RateAllocatedECDQ(4, 100, dim=1)) for k in (0, 1)}
+    codec = ChannelGroupsLatentCodec(groups, {"y1": torch.nn.Conv2d(4, 4, 1)}, groups=[4, 4])
+    gibq.calibrate(codec, [((y, side), None)])
+    codec(y, side)["likelihoods"]["y"].log().sum().backward()
+    assert codec.channel_context["y1"].weight.grad.abs().max() > 0

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import WeightAveraging
 from support import BITS, FEATURES, build, has_state, mean_bits, snapshot, task
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -123,3 +124,17 @@ def test_the_monitor_logs_about_the_length_of_the_packets():
     module = Regressor()
     logged = fit(module, Calibrate(), QuantizerMonitor()).callback_metrics
     assert 0 < module.packet_bits() - logged["net.1/bits"] < 5
+
+
+@pytest.mark.parametrize("name", ["ecdq", "trellis", "block_vq"])
+@pytest.mark.parametrize("place", [0, 1, None])
+def test_weight_averaging_leaves_a_quantizer_that_decodes_its_packets(name, place):
+    module, callbacks = Regressor(name, 1e-3), [WeightAveraging()]
+    if place is None:
+        gibq.calibrate(module, (X, Y))
+    else:
+        callbacks.insert(place, Calibrate())
+    fit(module, *callbacks, epochs=2)
+    layer, z = module.net[1].eval(), module.net[0](X).detach()
+    assert torch.equal(layer.decompress(layer.compress(z)), layer(z))
+    assert module.packet_bits() == pytest.approx(BITS, rel=0.1)

@@ -1,6 +1,5 @@
 import re
 
-import pytest
 import torch
 from support import run_python
 
@@ -18,9 +17,10 @@ sys.exit(main(["demo"]))
 
 def test_the_demo_keeps_its_accuracy_in_16_bytes_from_any_folder_and_writes_nothing(tmp_path):
     printed = run_python("-c", WITHOUT_LIGHTNING, tmp_path)
-    (raw_bytes, unquantized), (packet_bytes, accuracy) = re.findall(r"([\d,.]+) +([\d.]+)%", printed)
+    (raw_bytes, unquantized), (packet_bytes, accuracy), *shorter = re.findall(r"([\d,.]+) +([\d.]+)%", printed)
     assert raw_bytes == f"{32 * 8 * 8 * 4:,}" and float(unquantized) > 98
-    assert float(packet_bytes) == pytest.approx(16, rel=0.05) and float(accuracy) > 95
+    assert packet_bytes == "16" and float(accuracy) > 95
+    assert [size for size, _ in shorter] == ["8", "4"] and float(accuracy) > float(shorter[1][1]) > 40
     packets = re.findall(r"(\d+) bytes ([0-9a-f]+)", printed)
     assert [len(bytes.fromhex(shown)) for _, shown in packets] == [min(int(length), 24) for length, _ in packets]
     assert len(packets) == 3 and not list(tmp_path.iterdir())

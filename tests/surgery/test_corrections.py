@@ -30,7 +30,7 @@ def test_features_are_amplified_only_where_a_threshold_would_silence_them(head, 
 
 
 def test_trial_batches_are_few_and_spread_over_the_stream():
-    trials, features = amplification.TrialBatches(), 1 << 21
+    trials, features = amplification.TrialBatches(1), 1 << 21
     for number in range(100):
         trials.offer(Call((torch.tensor([number]),), {}), features)
     assert [int(call.args[0]) for call in trials.calls()] == [0, 32, 64, 96]

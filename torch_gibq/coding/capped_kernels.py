@@ -101,7 +101,7 @@ def _rebuild(
         for feature in range(features):
             place = np.uint64(position + feature)
             point = np.float32(point_of(kind, symbols[place], states[place], feature))
-            cell = np.uint64(min(max(np.int64(point), -CENTROID_REACH), CENTROID_REACH) + CENTROID_REACH)
+            cell = np.uint64(min(max(int(point), -CENTROID_REACH), CENTROID_REACH) + CENTROID_REACH)
             value = (point + centroids[np.uint64(max(tables[place], 0)), cell]) * factor
             values[place] = value if tables[place] >= 0 else 0
 

@@ -39,7 +39,7 @@ def fit_capped(code: FeatureCode, samples: Tensor, shares: Tensor | None, cap: i
     count = min(_MOST_SAMPLES, max(len(samples), _FEWEST_SAMPLES), _WORKING_ELEMENTS // code.select(samples[0]).numel())
     samples = samples[torch.arange(max(1, count)) % len(samples)]
     mask = None if shares is None else torch.rand(samples.shape, generator=random) < shares
-    request = Request(*samples.shape[:2], mask)
+    request = Request(len(samples), samples.shape[1], mask)
     scaled, used = code.scale(code.select(samples), request), code.conditions(request).used
     is_strange = torch.rand(len(samples), 1, 1, generator=random) < _STRANGE_SHARE
     scaled = scaled * (is_strange * torch.empty(is_strange.shape).uniform_(-1, 3, generator=random)).exp2()

@@ -51,6 +51,7 @@ class CappedCode(FeatureCode):
         scaled = self.scale(chosen, request)
         if is_exporting():
             raise ValueError("a capped quantizer searches in a compiled loop, which no graph holds. Use gibq.export.")
+        assert request.room is not None
         choose = _choose if holds_values(scaled) else _choose_as_one_operation
         steps, symbols, openings, lengths = choose(
             scaled.detach(), self.conditions(request).used, request.room, self.key

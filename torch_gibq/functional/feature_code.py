@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -81,10 +82,9 @@ class FeatureCode:
     def as_arrays(self, is_capped: bool = False) -> FeatureArrays:
         model, grid = self.coder.model, self.coder.grid.arrays(self.coder.search_costs)
         tensors = (self.mean, self.sent, self.step, self.spread, self.tables, model.cdf, model.centroids)
-        arrays = (tensor.numpy(force=True) for tensor in tensors)
-        return FeatureArrays(
-            *arrays, grid.cells, grid.kind, grid.states, self.coder.machine(len(self.sent)), self.seed, is_capped
-        )  # type: ignore[call-arg, arg-type]
+        fields: list[Any] = [*(tensor.numpy(force=True) for tensor in tensors), grid.cells, grid.kind, grid.states]
+        fields += [self.coder.machine(len(self.sent)), self.seed, is_capped]
+        return FeatureArrays(*fields)
 
     def select(self, rows: Tensor) -> Tensor:
         """Return the sent features, in coding order."""

@@ -100,8 +100,7 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
             for batch in batches:
                 if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
                     raise ValueError("fit needs y and scales, or batches of (y, scales) or (y, scales, means).")
-                latent, own_scales, own_means = (*batch, None)[:3]
-                yield self.in_steps(latent, own_scales, own_means, None)
+                yield self.in_steps(batch[0], batch[1], batch[2] if len(batch) == 3 else None, None)
 
         with self._named_errors():
             self._check_settings()
@@ -226,11 +225,11 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
         step = self.step if step is None else step
         if isinstance(step, Tensor):
             _expanded("step", step, like)
-            least, most = step.aminmax() if holds_values(step) and step.numel() else (1, 1)
+            least, most = map(float, step.aminmax()) if holds_values(step) and step.numel() else (1.0, 1.0)
         else:
             check_amount("step", least := (most := step))
         if not 0 < least <= most < math.inf:
-            raise ValueError(f"step must be positive and finite, but reaches {float(least):g} and {float(most):g}.")
+            raise ValueError(f"step must be positive and finite, but reaches {least:g} and {most:g}.")
         return self.grid.unit * (_precise(step) if isinstance(step, Tensor) else step)
 
     def _checksum_keys(self, coded: Coded) -> list[int]:

@@ -67,7 +67,7 @@ class _Half:
         packets = self._description.packets
         for known in self._inputs:
             if known.name == packets.mask and known.name not in named and known.sized_like in shapes:
-                named[known.name] = np.full((samples, *shapes[known.sized_like]), packets.real_flag, known.dtype)
+                named[known.name] = np.full((samples, *shapes[known.sized_like or ""]), packets.real_flag, known.dtype)
 
 
 class Sender(_Half):
@@ -144,21 +144,20 @@ class Receiver(_Half):
     def __call__(self, packets: Sequence[bytes | None]) -> Any:
         description, given = self._description, as_packets(packets)
         if not given:  # The output for one blank sample shows what an empty batch looks like.
-            sizes = {name: tuple(size or 1 for size in shape) for name, shape in description.shapes.items()}
-            header = description.packets.header.usual(description.packets.mask, description.packets.real_flag, sizes)
+            header = description.packets.header.usual(description.packets.mask, description.packets.real_flag)
             return _arranged(description.output, [each[:0] for each in self._outputs(Group([0], [header], [None]))])
         groups = description.packets.read(given, lambda: self._keys(len(given)), description.max_growth)
         order = np.argsort([place for group in groups for place in group.places])
         joined = [_joined(parts, order) for parts in zip(*map(self._outputs, groups), strict=True)]
         return _arranged(description.output, joined)
 
+    def _shape_in_graph(self, name: str, usual: Sequence[int]) -> tuple[int, ...]:
+        return tuple(own or size for own, size in zip(self._description.shapes[name], usual, strict=True))
+
     def _outputs(self, group: Group) -> list[np.ndarray]:
         description, samples, shapes = self._description, len(group.places), group.headers[0].shapes
         if all(payload is None for payload in group.payloads):  # Nothing tells their size, so it is the graph's.
-            shapes = {
-                name: shape if None in (own := description.shapes[name]) else tuple(own)
-                for name, shape in shapes.items()
-            }  # type: ignore[arg-type]
+            shapes = {name: self._shape_in_graph(name, shape) for name, shape in shapes.items()}
             usual = description.packets.header.usual(description.packets.mask, description.packets.real_flag, shapes)
             group = group._replace(headers=[usual] * samples)
         named = {

@@ -1,5 +1,7 @@
 """The compiled search of every kind of grid, for callers that work on arrays and not on tensors."""
 
+from typing import Any
+
 import numpy as np
 
 from torch_gibq._compiled import kernel
@@ -10,7 +12,7 @@ from .trellis_kernels import search_stretches
 
 
 @kernel(inline="always")
-def point_of(kind: int, symbol: float, state: int, feature: int) -> float:
+def point_of(kind: int, symbol: Any, state: int, feature: int) -> Any:
     """Return the multiple of the step that a symbol stands for."""
     if kind == TRELLIS:
         return 2 * symbol - state * (np.float32(symbol > 0) - np.float32(symbol < 0))
@@ -25,8 +27,8 @@ def _round_cheaply(
     for place in range(len(values)):
         value, first = values[place], max(tables[place], 0) * (2 * PRICED_SYMBOLS + 1) + PRICED_SYMBOLS
         lower = np.floor(value)
-        below = np.uint64(2 * (first + min(max(np.int64(lower), -PRICED_SYMBOLS), PRICED_SYMBOLS)))
-        above = np.uint64(2 * (first + min(max(np.int64(lower) + 1, -PRICED_SYMBOLS), PRICED_SYMBOLS)))
+        below = np.uint64(2 * (first + min(max(int(lower), -PRICED_SYMBOLS), PRICED_SYMBOLS)))
+        above = np.uint64(2 * (first + min(max(int(lower) + 1, -PRICED_SYMBOLS), PRICED_SYMBOLS)))
         under, over = value - lower - cells[below], value - (lower + np.float32(1)) - cells[above]
         rises = (
             weight * (over * over) + cells[above + np.uint64(1)]
@@ -44,7 +46,7 @@ def round_to_d4(values: np.ndarray, scale: float, features: int, symbols: np.nda
             total, worst, farthest = 0, block, np.float32(-1)
             for place in range(block, block + 4):
                 distance = abs(scale * values[place] - symbols[place])
-                total += np.int64(symbols[place])
+                total += int(symbols[place])
                 worst, farthest = place if distance > farthest else worst, max(distance, farthest)
             symbols[worst] += (total & 1) * (1 - 2 * (scale * values[worst] < symbols[worst]))
             last = np.int64(symbols[block + 3])

@@ -148,7 +148,7 @@ def bytes_and_quality(
         elif quality is not None:
             score = quality(output, task.as_target(expected))
         else:  # Padding is not coded, so the outputs there mean nothing.
-            score = task.agreement(output, expected, site and site.mask_of(call))
+            score = task.agreement(output, expected, None if site is None else site.mask_of(call))
         count = len(packets) or call.count(batch_dimension(original, call))
         total_quality += count * float(score)
         samples, total_bytes = samples + count, total_bytes + sum(map(len, packets))

@@ -30,7 +30,8 @@ def as_call(batch: Any, model: nn.Module | None = None) -> Call:
     ``inputs`` may be a dict, a tuple of positional arguments, or a list of images if ``model`` takes one. In a dict,
     a key such as ``labels`` is the target and is not passed to the model.
     """
-    inputs, target = batch, None
+    inputs: Any = batch
+    target: Any = None
     if _is_sequence(batch) and not _is_image_list(batch, model):
         if not 1 <= len(batch) <= 2:
             raise ValueError(f"a batch has {len(batch)} parts. For several inputs, yield ((a, b), y) or a dict.")

@@ -33,7 +33,8 @@ class Call(NamedTuple):
 
         def changed(value: Any) -> Any:
             if isinstance(value, PackedSequence):
-                return value._replace(data=(data := change(value.data))).to(data.device)
+                packed: Any = value._replace(data=change(value.data))
+                return packed.to(packed.data.device)
             if type(value) in (list, tuple):
                 return type(value)(map(changed, value))
             if type(value) is dict:

@@ -48,7 +48,7 @@ def _pick_tensors(parts: Sequence[Tensor], sizes: Sequence[int], order: Sequence
             samples = [sample for part in parts for sample in part.unbind(dim)]
             if len({sample.shape for sample in samples}) > 1:
                 return [samples[index] for index in order]
-            return torch.cat(list(parts), dim)[(*[slice(None)] * dim, list(order))]
+            return torch.cat(list(parts), dim).movedim(dim, 0)[list(order)].movedim(0, dim)
     shapes = [tuple(part.shape) for part in parts]
     raise ValueError(f"outputs of shapes {shapes} show no batch to join them by. Decode each size separately.")
 

@@ -97,7 +97,7 @@ class ConditionalLatentCodec(LatentCodec):
         self.chunks = tuple(chunks)
 
     @classmethod
-    def like(cls, stock: GaussianConditionalLatentCodec, conditional: nn.Module) -> "ConditionalLatentCodec":
+    def like(cls, stock: GaussianConditionalLatentCodec, conditional: Any) -> "ConditionalLatentCodec":
         codec = cls(None, stock.entropy_parameters, stock.chunks)
         codec.gaussian_conditional = conditional
         return codec.train(stock.training)

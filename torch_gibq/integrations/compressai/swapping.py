@@ -28,7 +28,7 @@ def scale_bound(conditional: GaussianConditional) -> float:
     return float(conditional.scale_bound)
 
 
-def swap(model: nn.Module, replacements: Mapping[nn.Module, nn.Module]) -> None:
+def swap(model: nn.Module, replacements: Mapping[Any, nn.Module]) -> None:
     """Exchange modules wherever they are held. CompressAI's containers keep theirs in a plain dict as well."""
     for parent in [*model.modules(), *replacements.values()]:
         for children in (parent._modules, vars(parent).get("latent_codec")):

@@ -39,7 +39,7 @@ class Sender(Half):
         if all(isinstance(value, Tensor) for value in given.inputs()):
             return self._send(given.kwargs, max_bytes)
         limits = None if max_bytes is None else read_max_bytes(max_bytes, given.count())
-        packets = {}
+        packets = dict[int, bytes]()
         for places, part in self.site.signature.of_one_size(given):
             own = limits if limits is None or len(limits) == 1 else limits[places]
             packets.update(zip(places, self._send(self.read_inputs((), part.kwargs), own), strict=True))

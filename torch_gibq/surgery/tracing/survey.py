@@ -73,7 +73,7 @@ def survey(
     site = Site(
         [dataclasses.replace(tap, is_masked=masked) for tap, masked in zip(taps.values(), is_masked, strict=True)],
         dataclasses.replace(signature, inputs=inputs, can_resize=can_resize),
-        mask and mask.name,
+        None if mask is None else mask.name,
         real_flag,
         is_causal=is_causal(model),
     )

@@ -59,7 +59,7 @@ class _Pass:
     def main(self, y: Tensor | None, scales: Tensor, means: Tensor | None) -> Tensor:
         quantizer, step = self.setting.quantizer, self.setting.step_for(scales)
         coded = self._main_code(y, scales, means, step)
-        self.table_check = zlib.crc32(coded.known.tables.byte().numpy(force=True), self.table_check)
+        self.table_check = zlib.crc32(coded.known.tables.byte().numpy(force=True).tobytes(), self.table_check)
         values = quantizer.code.values(coded)
         variance, terms = scales.flatten(1).square(), zip(self.setting.amplification, AMPLIFIED_VARIANCES, strict=True)
         values = values * sum((weight * knee / (variance + knee) for weight, knee in terms), 1.0)

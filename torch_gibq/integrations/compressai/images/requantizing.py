@@ -74,7 +74,7 @@ def requantize(
         if tolerance is None and crops:
             tolerance = _measured_tolerance(codec, crops[:_TRIAL_CROPS])
         for index, octave in enumerate(tqdm(OCTAVES, "fitting tables", leave=False, disable=not progress, delay=1)):
-            options = {} if tolerance is None else {"tolerance": tolerance}
+            options: dict[str, Any] = {} if tolerance is None else {"tolerance": tolerance}
             quantizer = ConditionalQuantizer(states, **options).to(codec.quantizers[index].header)
             if crops:
                 quantizer.fit(_latents(codec, crops, octave), distributed=False)
@@ -142,7 +142,7 @@ def _warn_if_worse(codec: ImageCodec, stock: nn.Module, crops: Sequence[Prepared
     limits, errors = [], []
     for padded, _, _ in crops:
         output = stock(padded)
-        bits = sum(-likelihoods.log2().sum() for likelihoods in output["likelihoods"].values())
+        bits = -torch.stack([likelihoods.log2().sum() for likelihoods in output["likelihoods"].values()]).sum()
         limits.append(int(bits.nan_to_num(0, 0, 0) / 8) + _FRAME_BYTES)
         errors.append((output["x_hat"].clamp(0, 1) - padded).square().mean())
     images = [padded for padded, _, _ in crops]

@@ -99,7 +99,7 @@ def install_stand_ins(model: Any) -> list[nn.Module]:
         )
     if not conditionals and any(isinstance(each, QuantizerBottleneck) for each in bottlenecks):
         raise ValueError(f"{name} already codes its latent with a torch_gibq quantizer. Use its own compress.")
-    coders = [each if isinstance(each, QuantizerBottleneck) else Density(each) for each in bottlenecks]
+    coders: list[nn.Module] = [each if isinstance(each, QuantizerBottleneck) else Density(each) for each in bottlenecks]
     swap(model, {each: BottleneckStandIn(each, index) for index, each in enumerate(bottlenecks)})
     replace_conditionals(model, {each: ConditionalStandIn(scale_bound(each)) for each in conditionals})
     for groups in (each for each in model.modules() if isinstance(each, ChannelGroupsLatentCodec)):
