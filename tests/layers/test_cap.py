@@ -83,10 +83,12 @@ def test_an_encoder_learns_through_the_cap():
     model = torch.nn.Sequential(torch.nn.Linear(8, 8), build("trellis_capped"), torch.nn.Linear(8, 8))
     gibq.calibrate(model, x)
     optimizer = torch.optim.Adam(model.parameters(), 2e-2)
-    for batch in torch.randint(len(x), (200, 64)):
-        optimizer.zero_grad()
-        torch.nn.functional.mse_loss(model(x[batch]), y[batch]).backward()
-        optimizer.step()
+    for epoch in torch.randint(len(x), (5, 60, 64)):
+        gibq.calibrate(model, x, rebudget=True)
+        for batch in epoch:
+            optimizer.zero_grad()
+            torch.nn.functional.mse_loss(model(x[batch]), y[batch]).backward()
+            optimizer.step()
     x, y = task(seed=1)
     assert nmse(model[2](model[1].decompress(model[1].compress(model[0](x)))), y) < 0.15
 
