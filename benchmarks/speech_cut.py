@@ -19,7 +19,7 @@ import torch_gibq as gibq
 from benchmarks.timing import print_table
 
 MODEL, RATE, SECONDS = "openai/whisper-tiny", 16_000, 30
-BYTES_PER_SECOND = (50, 100, 200, 400, 800)
+BYTES_PER_SECOND = (200, 400, 800, 1600, 3200)
 OPTIONS = {"language": "en", "task": "transcribe", "max_new_tokens": 128}
 
 
@@ -62,9 +62,8 @@ def main() -> None:
         return {"input_features": batch, "decoder_input_ids": tokens[:, :-1]}
 
     data, bits = list(map(transcribed, train.split(1))), 8 * SECONDS * BYTES_PER_SECOND[-1]
-    model = gibq.insert(
-        copy.deepcopy(plain), "model.encoder", data, bits, quantizer="trellis", cap=True, progress=False
-    )
+    options = {"quantizer": "trellis", "cap": True, "probes": 2, "progress": False}
+    model = gibq.insert(copy.deepcopy(plain), "model.encoder", data, bits, **options)
     (sender, receiver), expected = gibq.split(model), words(plain.generate(test, **OPTIONS))
 
     def row(rate: int) -> tuple[str, str]:

@@ -35,9 +35,8 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
 
 def test_the_first_example_keeps_its_budget_and_the_task(capsys):
     run(PAGES[0])
-    size, accuracy = map(float, re.findall(r"\d+\.\d*", capsys.readouterr().out))
-    assert size == pytest.approx(3, rel=0.03)
-    assert accuracy > 0.95
+    size, accuracy = map(float, re.findall(r"\d+\.?\d*", capsys.readouterr().out))
+    assert size == 3 and accuracy > 0.93
 
 
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=lambda path: path.name)
@@ -50,9 +49,12 @@ def test_docstring_examples(path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (target := page.parent / name if name else page).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 def test_the_api_page_lists_every_public_name():

@@ -38,12 +38,14 @@ def find_layout(
 
 
 def _layout(dim: int, positions: list[int], inputs: Sequence[Input]) -> Layout:
-    """Tokens count as a map if they were made from images, since neighbouring patches are alike."""
+    """The patches of an image and the frames of a sound count as a map, since neighbours are alike."""
     if len(positions) != 1 or dim % 3 == 1:
         return Layout(dim, tuple(positions))
-    images = [known.shape for known in inputs if "float" in known.dtype and len(known.shape) > 2]
+    signals = [known.shape for known in inputs if "float" in known.dtype and known.role == "data" and known.shape]
+    images = [shape for shape in signals if len(shape) > 2]
     if not images:
-        return Layout(dim)
+        are_frames = any(max(shape) > positions[0] > 1 and positions[0] not in shape for shape in signals)
+        return Layout(dim, tuple(positions) if are_frames else ())
     ratio = images[0][-2] / images[0][-1]
     for class_tokens in range(min(_MOST_CLASS_TOKENS + 1, positions[0])):
         height, width = nearest_rectangle(positions[0] - class_tokens, ratio)
