@@ -71,6 +71,7 @@ def test_each_architecture_codes_any_size_and_is_saved(name, tmp_path):
     before = snapshot(model)
     codec = requantize(model, states=4)
     assert has_state(model, before)
+    codec.amplification.zero_()  # It makes up for what a decoder learns in training.
     images = [pictures(1, *size)[0] for size in ((1, 1), (70, 131), (192, 192))]
     packets = codec.compress(images, step=1 / 128)
     gibq.save(codec, tmp_path / "codec")
