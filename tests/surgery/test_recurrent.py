@@ -49,6 +49,12 @@ def test_each_sequence_gets_one_packet(form, reads, tmp_path):
     assert_halves_agree(model, **batch(form, 2, 14))
 
 
+def test_first_sequences_as_long_as_the_traced_batch_are_not_mistaken_for_it():
+    sequences = [torch.randn(length, 5) for length in (2, 2, *[6] * 40)]
+    packed = {"x": pack_sequence(sequences, enforce_sorted=False)}
+    assert len(assert_halves_agree(gibq.insert(Recurrent("steps"), "lstm", packed, 64, "mse"), **packed)) == 42
+
+
 class Tagger(nn.Module):
     def __init__(self):
         super().__init__()

@@ -120,8 +120,9 @@ def _form(name: str, value: Any, samples: int, batch_dim: int) -> str:
 
 
 def _trace(model: nn.Module, signature: Signature, named: Mapping[str, Tensor], samples: int) -> tuple[Dataflow, Any]:
+    """A further sample repeats the last, since a longer one would make packed sequences grow in time too."""
     inputs = {
-        name: batch[[min(index, len(batch) - 1) for index in range(samples)]].to(device_of(model))
+        name: batch[[min(index, len(batch) - 1, _TRACED_SAMPLES - 1) for index in range(samples)]].to(device_of(model))
         for name, batch in named.items()
     }
     try:
