@@ -88,7 +88,7 @@ def show_bytes(model: Any, codec: ImageCodec, kodak: list[Tensor], calibration: 
     codecs = {"Requantized": codec, "Without images": requantize(model, progress=False)}
     codecs["With states=1"] = requantize(model, calibration, states=1, progress=False)
     for name, each in codecs.items():
-        points = [mean_point(lambda x, c=each, s=step: round_trip(c, x, step=s), kodak) for step in (0.8, 0.9, 1, 1.1)]
+        points = [mean_point(lambda x, c=each, s=step: round_trip(c, x, step=s), kodak) for step in (0.75, 0.9, 1, 1.1)]
         rows.append((name, f"{bytes_at(quality, points):.0f}", f"{1 - bytes_at(quality, points) / size:.1%}"))
     print_table(f"At a mean PSNR of {quality:.2f} dB, interpolated between steps", ("Codec", "Bytes", "Saved"), rows)
     share = shift_bytes(codec, kodak) / mean_point(lambda x: round_trip(codec, x), kodak)[0]
@@ -100,8 +100,8 @@ def shift_bytes(codec: ImageCodec, images: Sequence[Tensor]) -> float:
     total, quantizer = 0, codec.setting(0).quantizer
     for x in images:
         codec.send(recorder := Recorder(codec.setting(0)), x)
-        for latent in recorder.latents:
-            shifts = quantizer.code.search(*quantizer.in_steps(latent.y, latent.scales, latent.means, None)).shifts
+        for values, scales in recorder.residuals:
+            shifts = quantizer.code.search(*quantizer.in_steps(values, scales, None, None)).shifts
             total += len(write_unary(shifts[0].numpy()))
     return total / len(images)
 

@@ -123,6 +123,9 @@ def main() -> None:
         gibq.insert(
             model, CUT, {"input_ids": calibration}, bits, quantizer="trellis", states=256, probes=2, progress=False
         )
+        gibq.finetune(
+            model, [{"input_ids": ids} for ids in calibration.split(1)], steps=len(calibration), progress=False
+        )
         if arguments.saved:
             gibq.save(model, arguments.saved)
     if "stream" in arguments.only:

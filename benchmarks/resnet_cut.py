@@ -73,10 +73,10 @@ def sent(protocol: Protocol, sender: nn.Module, receiver: nn.Module, **limit: in
     return f"{statistics.mean(lengths):.1f}", str(max(lengths)), *figures
 
 
-def seed_rows(protocol: Protocol, quantizer: str, seeds: int) -> Iterator[tuple[object, ...]]:
+def seed_rows(protocol: Protocol, quantizer: str, seeds: Sequence[int]) -> Iterator[tuple[object, ...]]:
     """Each seed after the first shuffles the calibration images, which gives each of them other probes."""
     test = list(zip(protocol.batches(protocol.test), protocol.logits.split(BATCH), strict=True))
-    for seed in range(seeds):
+    for seed in seeds:
         order = torch.randperm(len(protocol.calibration), generator=torch.Generator().manual_seed(seed))
         data = protocol.batches([protocol.calibration[index] for index in order] if seed else protocol.calibration)
         options = {"quantizer": quantizer, "quality": divergence, "progress": False}
@@ -85,7 +85,7 @@ def seed_rows(protocol: Protocol, quantizer: str, seeds: int) -> Iterator[tuple[
 
 
 def show_seeds(protocol: Protocol) -> None:
-    rows = chain(seed_rows(protocol, "trellis", 3), seed_rows(protocol, "ecdq", 1))
+    rows = chain(seed_rows(protocol, "trellis", range(3)), seed_rows(protocol, "ecdq", [0]))
     print_table("KL from the original (real bytes)", ("Quantizer", "Seed", *(f"{size} bytes" for size in SIZES)), rows)
 
 

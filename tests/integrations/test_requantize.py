@@ -64,6 +64,24 @@ def test_a_trained_hyperprior_needs_fewer_bytes_for_its_own_quality(reference_da
     assert ours < theirs
 
 
+def test_channels_that_repeat_each_other_are_predicted_only_where_they_do(stock, tmp_path):
+    grey = pictures(18)[:, :1].expand(-1, 3, -1, -1)
+    order = torch.arange(48).view(3, 16).T.flatten()  # This puts the three colours of a frequency in different groups.
+    model = copy.deepcopy(stock)
+    for weight in (model.g_a.weight, model.g_s.weight, *model.entropy_bottleneck.parameters()):
+        weight.data = weight.data[order]
+    gibq.save(requantize(model, grey[:16], states=4), tmp_path / "codec")
+    predicting = gibq.load(model, tmp_path / "codec")
+    plain = copy.deepcopy(predicting)
+    plain.predictors[0].narrowing.fill_(1)
+
+    ours, theirs = (each.compress(grey[16:], 0.5) for each in (predicting, plain))
+    assert sum(map(len, ours)) < 0.7 * sum(map(len, theirs))
+    assert error(predicting.decompress(ours), grey[16:]) < 1.1 * error(plain.decompress(theirs), grey[16:])
+    coloured = pictures(2)
+    assert torch.equal(predicting(coloured, 0.5), plain(coloured, 0.5))
+
+
 @pytest.mark.parametrize("name", ARCHITECTURES)
 @torch.no_grad()
 def test_each_architecture_codes_any_size_and_is_saved(name, tmp_path):

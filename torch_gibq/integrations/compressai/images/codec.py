@@ -26,6 +26,7 @@ from .geometry import Trial, find_geometry
 from .inputs import each_image
 from .packet import COARSEST, FINEST, LEVELS_PER_OCTAVE, ImagePacket
 from .passes import Reader, Recorder, Setting, Writer
+from .predictor import Predictor
 from .rate_search import longest_within
 from .stand_ins import ConditionalStandIn, Pass, install_stand_ins, running
 from .step_map import Downstream
@@ -54,6 +55,7 @@ class ImageCodec(nn.Module):
         check_supported(model)
         self.model: Any = copy_model(unwrap(model)).eval()
         self.bottlenecks = nn.ModuleList(install_stand_ins(self.model))
+        self.predictors: Any = nn.ModuleList()
         first = ConditionalQuantizer(states)
         self.quantizers: Any = nn.ModuleList(copy.deepcopy(first) for _ in OCTAVES)
         self.register_buffer("amplification", torch.tensor(_USUAL_AMPLIFICATION).repeat(len(OCTAVES), 1))
@@ -63,6 +65,7 @@ class ImageCodec(nn.Module):
         self._downstream: Downstream | None = None
         self._has_hyperprior = any(isinstance(each, ConditionalStandIn) for each in self.model.modules())
         self.geometry = find_geometry(self._try_image, channels)
+        self.predictors.extend(map(Predictor, self.geometry.trials[0].channels)).to(self.amplification).eval()
 
     @classmethod
     def build(cls, model: Any, blueprint: Mapping[str, Any], state: Mapping[str, Tensor]) -> "ImageCodec":
@@ -127,7 +130,7 @@ class ImageCodec(nn.Module):
             try:
                 if packet is None:
                     raise PacketError("it is lost, and with it the image's size")
-                images.append(self._decompress_image(ImagePacket.read(packet, key, self._layout)))
+                images.append(self._decompress_image(ImagePacket.read(packet, key, self._regions)))
             except PacketError as error:
                 raise PacketError(f"ImageCodec: cannot decode packet {index}: {error}.") from None
         if not images:
@@ -140,7 +143,7 @@ class ImageCodec(nn.Module):
         factors = None if regions is None else torch.from_numpy(np.exp2(regions / 2).astype(np.float32))
         index, step = OCTAVES.index(octave), 2 ** (level / LEVELS_PER_OCTAVE)
         quantizer, amplification = self.quantizers[index], self.amplification[index].tolist()
-        return Setting(self.bottlenecks, self._has_hyperprior, quantizer, step, amplification, factors)
+        return Setting(self.bottlenecks, self.predictors, self._has_hyperprior, quantizer, step, amplification, factors)
 
     def prepare(self, image: Tensor) -> tuple[Tensor, Tensor | None, np.ndarray | None]:
         """Return one image as the model takes it, its latent if that can be had alone, and the map of its regions."""
@@ -153,7 +156,7 @@ class ImageCodec(nn.Module):
             y = self.model.g_a(padded) if isinstance(getattr(self.model, "g_a", None), nn.Module) else None
         if self._downstream is None or y is None:
             return padded, y, None
-        return padded, y, self._downstream.levels(self.model.g_s, y, (height, width), self._layout(height, width)[0])
+        return padded, y, self._downstream.levels(self.model.g_s, y, (height, width), self._regions(height, width))
 
     def send(self, current: Pass, padded: Tensor, y: Tensor | None = None) -> dict[str, Any]:
         """Run the model's ``compress`` under a pass. Given the latent, the analysis transform is skipped."""
@@ -195,13 +198,12 @@ class ImageCodec(nn.Module):
             )
         return image[0, :, : packet.size[0], : packet.size[1]].nan_to_num(0).clamp_(0, 1)
 
-    def _layout(self, height: int, width: int) -> tuple[tuple[int, int], int]:
+    def _regions(self, height: int, width: int) -> tuple[int, int]:
         try:
             self._check_size(height, width)
         except ValueError as error:
             raise PacketError(str(error).rstrip(".")) from None
-        expected = self.geometry.at(height, width)
-        return expected.grid, expected.payloads
+        return self.geometry.at(height, width).grid
 
     def _check_size(self, height: int, width: int) -> None:
         pixels = math.prod(self.geometry.tiles(height, width)) * self.geometry.stride**2
@@ -241,7 +243,8 @@ class ImageCodec(nn.Module):
         shapes = [latent.y.shape for latent in recorder.latents]
         memory = _LIVE_TENSORS * max(sizes) + _BYTES_PER_ELEMENT * max(map(math.prod, shapes))
         grid = min(shape[2] for shape in shapes), min(shape[3] for shape in shapes)
-        return Trial(sent["shape"], len(sent["strings"]), len(recorder.payloads), grid, memory / image[0, 0].numel())
+        channels = tuple(shape[1] for shape in shapes)
+        return Trial(sent["shape"], len(sent["strings"]), channels, grid, memory / image[0, 0].numel())
 
 
 class _Known(nn.Module):

@@ -19,7 +19,8 @@ class Trial(NamedTuple):
     shape: Any
     """What the model's ``decompress`` wants to be told."""
     strings: int
-    payloads: int
+    channels: tuple[int, ...]
+    """The channels of each main latent."""
     grid: tuple[int, int]
     """The fewest rows and columns among the main latents."""
     bytes_per_pixel: float

@@ -14,6 +14,7 @@ FINEST, COARSEST = -8 * LEVELS_PER_OCTAVE, 16 * LEVELS_PER_OCTAVE
 REACH = 3
 """A region's step lies at most so many half octaves from the image's."""
 LONGEST_OPENING = 24
+_MOST_PAYLOADS = 1 << 16
 _MARK = b"\xe9\x02"
 _FRAME = Frame(checksum=True)
 
@@ -34,19 +35,19 @@ class ImagePacket(NamedTuple):
         if self.regions is not None:
             changes = np.diff(_snaking(self.regions).ravel(), prepend=0)
             parts.append(write_unary(2 * abs(changes) - (changes < 0)))
-        parts += [write_number(len(payload)) for payload in self.payloads[:-1]]
+        parts += map(write_number, (len(self.payloads) - 1, *map(len, self.payloads[:-1])))
         return _FRAME.write([b"".join([*parts, *self.payloads])], lambda: [key])[0]
 
     @classmethod
-    def read(cls, packet: bytes, key: int, layout: Callable[[int, int], tuple[tuple[int, int], int]]) -> "ImagePacket":
-        """``layout(height, width)`` gives the grid of regions and the number of payloads, or refuses the size."""
+    def read(cls, packet: bytes, key: int, regions_of: Callable[[int, int], tuple[int, int]]) -> "ImagePacket":
+        """``regions_of(height, width)`` gives the grid of regions, or refuses the size."""
         read_size(packet)
         try:
             reader = Reader(_FRAME.read([packet], lambda: [key])[0] or b"")
         except PacketError:
             raise PacketError("it is damaged or cut short, or another codec wrote it") from None
         size = _read_size(reader)
-        grid, count = layout(*size)
+        grid = regions_of(*size)
         level, has_regions = divmod(int.from_bytes(reader.take(2), "big"), 2)
         table_check, regions = int.from_bytes(reader.take(2), "big"), None
         if has_regions:
@@ -54,7 +55,7 @@ class ImagePacket(NamedTuple):
             regions = _snaking(((codes >> 1) ^ -(codes & 1)).cumsum().reshape(grid))
         if level + FINEST > COARSEST or (regions is not None and abs(regions).max() > REACH):
             raise PacketError("its step is out of range")
-        lengths = [reader.number() for _ in range(count - 1)]
+        lengths = [reader.number() for _ in range(min(reader.number(), _MOST_PAYLOADS))]
         return cls(size, level + FINEST, regions, table_check, [*map(reader.take, lengths), reader.rest()])
 
 

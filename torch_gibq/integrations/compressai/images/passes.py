@@ -1,7 +1,7 @@
 """The passes over the latents of one image: writing them, reading them, and repeating them on another copy."""
 
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +12,11 @@ from torch_gibq.errors import PacketError
 from torch_gibq.functional.conditional_code import Coded
 from torch_gibq.layers.conditional import ConditionalQuantizer
 
+from .predictor import Predictor
+
 AMPLIFIED_VARIANCES = (0.02, 0.15, 1.0)
 """Each weight of an amplification acts on the elements whose predicted variance is about one of these, or less."""
+_NO_PREDICTION = Predictor(0)
 
 
 class Setting(NamedTuple):
@@ -21,6 +24,8 @@ class Setting(NamedTuple):
 
     bottlenecks: Any
     """A coder for the latent of each entropy bottleneck."""
+    predictors: Iterable[Any]
+    """One for each main latent."""
     has_hyperprior: bool
     """Without one, a bottleneck's latent is the main one, and each channel has a fixed scale."""
     quantizer: ConditionalQuantizer
@@ -47,7 +52,7 @@ class Latent(NamedTuple):
 
 class _Pass:
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.table_check = setting, 0
+        self.setting, self.table_check, self._predictors = setting, 0, iter(setting.predictors)
 
     def side(self, index: int, z: Tensor | None, size: Sequence[int]) -> Tensor:
         coder = self.setting.bottlenecks[index]
@@ -58,12 +63,21 @@ class _Pass:
 
     def main(self, y: Tensor | None, scales: Tensor, means: Tensor | None) -> Tensor:
         quantizer, step = self.setting.quantizer, self.setting.step_for(scales)
-        coded = self._main_code(y, scales, means, step)
-        self.table_check = zlib.crc32(coded.known.tables.byte().numpy(force=True).tobytes(), self.table_check)
-        values = quantizer.code.values(coded)
-        variance, terms = scales.flatten(1).square(), zip(self.setting.amplification, AMPLIFIED_VARIANCES, strict=True)
-        values = values * sum((weight * knee / (variance + knee) for weight, knee in terms), 1.0)
-        return quantizer.from_steps(values, scales, means, step)
+        predictor, decoded = next(self._predictors, _NO_PREDICTION), scales.new_zeros(scales.shape)
+        centred = y if y is None or means is None else y - means
+        is_predicted = predictor.is_in_use and self._predicts(lambda: predictor.pays(centred, scales, step))
+        for group in predictor.groups if is_predicted else [slice(None)]:
+            own_scales, guess = predictor(decoded, scales, group)
+            coded = self._main_code(None if centred is None else centred[:, group], own_scales, guess, step)
+            self.table_check = zlib.crc32(coded.known.tables.byte().numpy(force=True).tobytes(), self.table_check)
+            decoded[:, group] = quantizer.from_steps(quantizer.code.values(coded), own_scales, guess, step)
+        variance, terms = scales.square(), zip(self.setting.amplification, AMPLIFIED_VARIANCES, strict=True)
+        decoded *= sum((weight * knee / (variance + knee) for weight, knee in terms), 1.0)
+        return decoded if means is None else decoded.add_(means)
+
+    def _predicts(self, pays: Callable[[], bool]) -> bool:
+        """The sender decides for each latent, and tells by whether a payload is empty."""
+        raise NotImplementedError
 
     def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
         raise NotImplementedError
@@ -73,11 +87,15 @@ class _Pass:
 
 
 class Writer(_Pass):
-    """Collects a payload for each latent."""
+    """Collects a payload for each latent, or for each group of its channels."""
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.payloads: list[bytes] = []
+
+    def _predicts(self, pays: Callable[[], bool]) -> bool:
+        self.payloads.append(b"\1" * pays())
+        return bool(self.payloads[-1])
 
     def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
         self.payloads += coder.compress(z)
@@ -97,6 +115,8 @@ class Recorder(Writer):
         super().__init__(setting)
         self.latents: list[Latent] = []
         self.side_payloads: list[bytes] = []
+        self.residuals: list[tuple[Tensor, Tensor]] = []
+        """What was coded of each group of channels, and its scales, for a step of one."""
 
     def main(self, y: Any, scales: Tensor, means: Tensor | None) -> Tensor:
         self.latents.append(Latent(y, scales, means, super().main(y, scales, means)))
@@ -106,11 +126,18 @@ class Recorder(Writer):
         self.side_payloads.append(super()._side_string(coder, z))
         return self.side_payloads[-1]
 
+    def _main_code(self, y: Any, scales: Tensor, means: Tensor | None, step: Tensor | float) -> Coded:
+        self.residuals.append(((y if means is None else y - means) / step, scales / step))
+        return super()._main_code(y, scales, means, step)
+
 
 class Reader(_Pass):
     def __init__(self, setting: Setting, payloads: Iterable[bytes]) -> None:
         super().__init__(setting)
         self._payloads = iter(payloads)
+
+    def _predicts(self, pays: Callable[[], bool]) -> bool:
+        return bool(self._side_string(None, None))
 
     def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
         if (payload := next(self._payloads, None)) is None:

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from torch_gibq.coding.steady_tables import LEAST_TOLERANCE, MOST_TOLERANCE
 from torch_gibq.errors import naming_errors
 from torch_gibq.fitting.conditional import ENOUGH_VALUES
+from torch_gibq.fitting.prediction import Example
 from torch_gibq.fitting.warnings import warn
 from torch_gibq.layers.conditional import ConditionalQuantizer
 from torch_gibq.training.models import copy_model, dtype_of, unwrap
@@ -73,6 +74,7 @@ def requantize(
         crops = [codec.prepare(crop) for crop in _random_crops(chain(first, stream), codec.geometry.stride)]
         if tolerance is None and crops:
             tolerance = _measured_tolerance(codec, crops[:_TRIAL_CROPS])
+        _fit_predictors(codec, crops)
         for index, octave in enumerate(tqdm(OCTAVES, "fitting tables", leave=False, disable=not progress, delay=1)):
             options: dict[str, Any] = {} if tolerance is None else {"tolerance": tolerance}
             quantizer = ConditionalQuantizer(states, **options).to(codec.quantizers[index].header)
@@ -100,6 +102,17 @@ def _random_crops(images: Iterator[Tensor], stride: int) -> list[Tensor]:
     return kept
 
 
+def _fit_predictors(codec: ImageCodec, crops: Sequence[Prepared]) -> None:
+    examples: list[list[Example]] = [[] for _ in codec.predictors]
+    for padded, y, regions in crops:
+        codec.send(recorder := Recorder(codec.setting(0, regions)._replace(amplification=(0, 0, 0))), padded, y)
+        for own, (values, scales, means, decoded) in zip(examples, recorder.latents, strict=True):
+            parts = (values, decoded, scales) if means is None else (values - means, decoded - means, scales)
+            own.append(Example(*(part.float().cpu() for part in parts)))
+    for predictor, own in zip(codec.predictors, examples, strict=True):
+        predictor.fit(own)
+
+
 def _latents(codec: ImageCodec, crops: Sequence[Prepared], octave: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield latents and their scales over a step of one, from crops that are coded all across the octave."""
     chance, values = random.Random(octave), 0
@@ -108,10 +121,8 @@ def _latents(codec: ImageCodec, crops: Sequence[Prepared], octave: int) -> Itera
         setting = codec.setting(LEVELS_PER_OCTAVE * octave, regions)
         setting = setting._replace(step=setting.step * 2 ** chance.uniform(-0.5, 0.5))
         codec.send(recorder := Recorder(setting), padded, y)
-        for latent in recorder.latents:
-            step = setting.step_for(latent.y)
-            yield (latent.y if latent.means is None else latent.y - latent.means) / step, latent.scales / step
-            values += latent.y.numel()
+        yield from recorder.residuals
+        values += sum(latent.y.numel() for latent in recorder.latents)
         if values >= ENOUGH_VALUES:
             return
 
