@@ -1,5 +1,6 @@
 """A range coder for short packets: a whole batch in one call, each packet ending on its shortest byte string."""
 
+import functools
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -32,6 +33,7 @@ class ContextMachine(NamedTuple):
     stretch: int = 1 << 30
     opening: int = 0
 
+    @functools.lru_cache(maxsize=64)  # noqa: B019 (machines are small values)
     def arrays(self) -> tuple[np.ndarray, np.ndarray, int]:
         """Return the transitions, the contexts and the stretch, as the loops take them."""
         next_state, state_context = np.array(self.next_state, np.uint32), np.array(self.state_context, np.uint32)

@@ -86,8 +86,10 @@ class GridCoder:
 
     def machine(self, features: int) -> ContextMachine:
         """Return the grid's machine, with each context counted in rows of these tables."""
-        machine = self.grid.machine(features)
-        return machine._replace(state_context=tuple(self._state_stride * state for state in machine.state_context))
+        machine, stride = self.grid.machine(features), self._state_stride
+        if stride == 1:
+            return machine
+        return machine._replace(state_context=tuple(stride * state for state in machine.state_context))
 
     @property
     def _state_stride(self) -> int:

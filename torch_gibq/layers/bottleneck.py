@@ -70,7 +70,7 @@ class Bottleneck(StoredModule[Any]):
             rebuilt = self.synthesize(self.quantizer(slots, sent, max_bytes=max_bytes), positions)
         return [new.to(old.dtype) for new, old in zip(rebuilt, tensors, strict=True)]
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def compress(self, tensors: Sequence[Tensor], positions: Sequence[Positions], max_bytes: MaxBytes) -> list[bytes]:
         """Return one packet per sample."""
         return self.quantizer.compress(*self.analyze(tensors, positions), max_bytes=max_bytes)
@@ -78,11 +78,12 @@ class Bottleneck(StoredModule[Any]):
     @torch.no_grad()
     def decompress(self, packets: Sequence[bytes | None], positions: Sequence[Positions]) -> list[Tensor]:
         """Return, in float32, what the sender's layer gave in eval mode."""
-        rows, sent = self.extent(positions, len(packets))
-        slots = self.quantizer.decompress(packets, (rows,), sent, dtype=torch.float32)
-        return self.synthesize(
-            slots, positions, slots.new_tensor([len((each or b"").rstrip(b"\0")) for each in packets])
-        )
+        with torch.inference_mode():  # It makes the many small operations quicker.
+            rows, sent = self.extent(positions, len(packets))
+            slots = self.quantizer.decompress(packets, (rows,), sent, dtype=torch.float32)
+            lengths = slots.new_tensor([len((each or b"").rstrip(b"\0")) for each in packets])
+            tensors = self.synthesize(slots, positions, lengths)
+        return [tensor.clone() for tensor in tensors]
 
     def analyze(self, tensors: Sequence[Tensor], positions: Sequence[Positions]) -> tuple[Tensor, Tensor | None]:
         """Return the quantizer's input, (samples, rows, slots), and its mask."""

@@ -51,6 +51,7 @@ class MapTransform(Transform[_Slots]):
         return 3 if self.is_flat else 2 + len(self.grid)
 
     def extent(self, positions: Positions, samples: int) -> tuple[int, Tensor | None]:
+        self._require_fitted()  # The header is long, so only this first step of a call compares it.
         matching = self._matching(self._sides(positions))
         if matching is None:
             return 1, None
@@ -97,7 +98,7 @@ class MapTransform(Transform[_Slots]):
         return torch.tensor(self.slots, device=self.gain.device) // self._require_fitted().layout.positions
 
     def _sides(self, positions: Positions) -> tuple[int, ...]:
-        sides = self._require_fitted().layout.sides(positions.size)
+        sides = self._prepared.layout.sides(positions.size)
         if math.prod(sides) > MAX_ELEMENTS // self.channels:
             raise ValueError(f"expected maps of up to {MAX_ELEMENTS} values, but got size {positions.size}.")
         return sides

@@ -224,8 +224,8 @@ class StoredModule(nn.Module, Generic[PreparedT]):
         self._reading = _Reading(list(map(bytearray, self._watched_contents())), prepared)
 
     def _watched_contents(self) -> list[memoryview]:
-        tensors = (self._buffers[name].detach().reshape(-1) for name in self._watched)  # type: ignore[union-attr]
-        return [tensor.view(torch.uint8).numpy(force=True).data for tensor in tensors]
+        tensors: Any = map(self._buffers.get, self._watched)
+        return [tensor.float().numpy(force=True).ravel().view("u1").data for tensor in tensors]
 
     def _follow_buffers(self) -> None:
         """Read the buffers again if something has written to them. Version counters miss writes to ``.data``."""

@@ -69,7 +69,8 @@ class Description:
     def _from_json(cls, fields: Any, arrays: dict[str, np.ndarray]) -> "Description":
         code, packets = fields["code"], fields["packets"]
         if "machine" in code:
-            code["machine"] = ContextMachine(*code["machine"])
+            next_state, state_context, *counts = code["machine"]
+            code["machine"] = ContextMachine(tuple(map(tuple, next_state)), tuple(state_context), *counts)
         header = CallHeader([Input(**known) for known in packets["header"]["inputs"]], packets["header"]["can_resize"])
         fields["code"] = _CODES[code.pop("name")](**code, **arrays)
         fields["packets"] = CallPackets(**{**packets, "header": header})

@@ -66,7 +66,8 @@ class InsertedBottleneck(Bottleneck):
 
     @property
     def site(self) -> Site:
-        return self._require_fitted()
+        """A call reads it many times. ``extent``, which each call passes, looks for changes in the buffers."""
+        return self._prepared if self._is_fitted else self._require_fitted()
 
     @contextlib.contextmanager
     def bypassed(self) -> Iterator[None]:

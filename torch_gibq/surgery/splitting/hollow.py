@@ -65,7 +65,8 @@ class ShapesOnly:
         self.results: dict[Any, tuple[list[Any], Any]] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        given = tree_leaves((args, kwargs))
+        is_flat = not kwargs and all(type(each) is Tensor for each in args)
+        given = args if is_flat else tree_leaves((args, kwargs))
         inputs = tuple(map(_outline, given))
         if any(hasattr(leaf, "get_seq_length") for leaf in given):
             return self._with_cache(args, kwargs, next(leaf for leaf in given if isinstance(leaf, Tensor)))
