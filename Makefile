@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+BENCH := $(BIN)/python -m benchmarks
 SIDE := $(VENV)/link
 SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
@@ -23,14 +24,20 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# GAUSSIAN, POSES and IMAGES name the data of docs/benchmarks.md. Without them, generated data stand in.
+# The variables name the data of docs/benchmarks.md. A part runs only if all the data that it needs are named.
 bench: $(VENV)/has-bench
-	$(BIN)/python -m benchmarks.search
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.footprint
-	$(BIN)/python -m benchmarks.rates $(if $(GAUSSIAN),--gaussian "$(GAUSSIAN)") $(if $(POSES),--poses "$(POSES)")
-	$(BIN)/python -m benchmarks.pose_cut $(if $(POSES),--poses "$(POSES)")
-	$(if $(IMAGES),$(BIN)/python -m benchmarks.resnet_cut "$(IMAGES)",@echo "Set IMAGES to measure ResNet-18's accuracy.")
+	$(BENCH).search
+	$(BENCH).speed
+	$(BENCH).footprint
+	$(BENCH).rates $(if $(GAUSSIAN),--gaussian "$(GAUSSIAN)") $(if $(POSES),--poses "$(POSES)")
+	$(BENCH).caps $(if $(GAUSSIAN),--gaussian "$(GAUSSIAN)")
+	$(BENCH).little_data --quantizer trellis --seeds 6
+	$(BENCH).pose_cut $(if $(POSES),--poses "$(POSES)")
+	$(if $(IMAGES),for part in resnet_cut unet_cut detector_cut device; do $(BENCH).$$part "$(IMAGES)" || exit; done)
+	$(if $(and $(MODEL),$(KODAK),$(IMAGES)),$(BENCH).image_codec "$(MODEL)" "$(KODAK)" "$(IMAGES)")
+	$(BENCH).transformer_cut $(if $(SST2),--sst2 "$(SST2)") $(if $(IMAGES),--images "$(IMAGES)")
+	$(if $(WIKITEXT),for part in embeddings language_cut; do $(BENCH).$$part "$(WIKITEXT)" || exit; done)
+	$(if $(SPEECH),$(BENCH).speech_cut "$(SPEECH)")
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
