@@ -44,10 +44,8 @@ def fit_prediction(examples: Sequence[Example], groups: Sequence[slice]) -> tupl
     plain = _relative_errors(examples, None)
     left = torch.stack(
         [
-            sum(
-                _relative_errors(half, _kernel(*own, groups, ridge))
-                for half, own in zip(halves, products[::-1], strict=True)
-            )
+            _relative_errors(halves[0], _kernel(*products[1], groups, ridge))
+            + _relative_errors(halves[1], _kernel(*products[0], groups, ridge))
             for ridge in _RIDGES
         ]
     )

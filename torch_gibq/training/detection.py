@@ -59,7 +59,7 @@ class Detection(Task):
         return self.loss(output, original)
 
     def quality(self, output: Any, target: Any) -> float:
-        return 1 - float(self.loss(output, target))
+        return 1 - self.loss(output, target).item()
 
     def agreement(self, output: Any, original: Any, mask: Tensor | None) -> float:
         return self.quality(output, original)

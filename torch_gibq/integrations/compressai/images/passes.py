@@ -65,7 +65,9 @@ class _Pass:
         quantizer, step = self.setting.quantizer, self.setting.step_for(scales)
         predictor, decoded = next(self._predictors, _NO_PREDICTION), scales.new_zeros(scales.shape)
         centred = y if y is None or means is None else y - means
-        is_predicted = predictor.is_in_use and self._predicts(lambda: predictor.pays(centred, scales, step))
+        is_predicted = predictor.is_in_use and self._predicts(
+            lambda: centred is not None and predictor.pays(centred, scales, step)
+        )
         for group in predictor.groups if is_predicted else [slice(None)]:
             own_scales, guess = predictor(decoded, scales, group)
             coded = self._main_code(None if centred is None else centred[:, group], own_scales, guess, step)
