@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from benchmarks.memory import peak_megabytes
+
 
 def runtime_sender(folder: Path) -> Callable[..., list[bytes]]:
     sys.modules["torch"] = None
@@ -35,8 +37,7 @@ def main(kind: str, folder: Path) -> None:
     start_up = time.perf_counter() - start
     for index in range(1, len(list(folder.glob("*.npy")))):
         packets += send(np.load(folder / f"{index}.npy"))
-    peak = next(line.split()[1] for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
-    print(json.dumps({"start_up": start_up, "megabytes": int(peak) / 1e3, "packets": [p.hex() for p in packets]}))
+    print(json.dumps({"start_up": start_up, "megabytes": peak_megabytes(), "packets": [p.hex() for p in packets]}))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from torch.nn.functional import interpolate, kl_div
 from torchvision.transforms.functional import center_crop
 
 import torch_gibq as gibq
+from benchmarks.memory import peak_megabytes
 from benchmarks.timing import median_seconds, print_table
 from torch_gibq.coding.side_information import write_unary
 from torch_gibq.integrations.compressai import ImageCodec, requantize
@@ -182,13 +183,6 @@ def run_job(job: str, model: Any, kodak: list[Tensor], saved: Path) -> Any:
         for each in sent["stock"]
     )
     return [[psnr(new.nan_to_num(), old[0]) for new, old in zip(part, kodak, strict=True)] for part in (stock, ours)]
-
-
-def peak_megabytes() -> float:
-    return (
-        next(int(line.split()[1]) for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
-        / 1e3
-    )
 
 
 def show_task(model: Any, paths: list[Path]) -> None:
