@@ -1,7 +1,7 @@
 """The passes over the latents of one image: writing them, reading them, and repeating them on another copy."""
 
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -65,9 +65,7 @@ class _Pass:
         quantizer, step = self.setting.quantizer, self.setting.step_for(scales)
         predictor, decoded = next(self._predictors, _NO_PREDICTION), scales.new_zeros(scales.shape)
         centred = y if y is None or means is None else y - means
-        is_predicted = predictor.is_in_use and self._predicts(
-            lambda: centred is not None and predictor.pays(centred, scales, step)
-        )
+        is_predicted = predictor.is_in_use and self._predicts(predictor, centred, scales, step)
         for group in predictor.groups if is_predicted else [slice(None)]:
             own_scales, guess = predictor(decoded, scales, group)
             coded = self._main_code(None if centred is None else centred[:, group], own_scales, guess, step)
@@ -77,7 +75,7 @@ class _Pass:
         decoded *= sum((weight * knee / (variance + knee) for weight, knee in terms), 1.0)
         return decoded if means is None else decoded.add_(means)
 
-    def _predicts(self, pays: Callable[[], bool]) -> bool:
+    def _predicts(self, predictor: Predictor, y: Any, scales: Tensor, step: Tensor | float) -> bool:
         """The sender decides for each latent, and tells by whether a payload is empty."""
         raise NotImplementedError
 
@@ -95,8 +93,8 @@ class Writer(_Pass):
         super().__init__(setting)
         self.payloads: list[bytes] = []
 
-    def _predicts(self, pays: Callable[[], bool]) -> bool:
-        self.payloads.append(b"\1" * pays())
+    def _predicts(self, predictor: Predictor, y: Any, scales: Tensor, step: Tensor | float) -> bool:
+        self.payloads.append(b"\1" * predictor.pays(y, scales, step))
         return bool(self.payloads[-1])
 
     def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
@@ -138,7 +136,7 @@ class Reader(_Pass):
         super().__init__(setting)
         self._payloads = iter(payloads)
 
-    def _predicts(self, pays: Callable[[], bool]) -> bool:
+    def _predicts(self, predictor: Predictor, y: Any, scales: Tensor, step: Tensor | float) -> bool:
         return bool(self._side_string(None, None))
 
     def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
