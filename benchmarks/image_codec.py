@@ -5,6 +5,7 @@
 """
 
 import argparse
+import copy
 import json
 import os
 import runpy
@@ -204,15 +205,21 @@ def show_task(model: Any, paths: list[Path]) -> None:
 
     plain, tasked = (requantize(model, calibration, task, progress=False) for task in (None, network))
     rounding = [mean_point(lambda x, s=step: padded_round_trip(x, s), test, divergence) for step in (1, 1.5, 2.25)]
+    steps = (0.8, 1.3, 2, 3.2)
+    codecs = {
+        "Requantized": (plain, steps),
+        "task=, rounds=0": (copy.deepcopy(tasked).set_task(network, rounds=0), steps),
+        "task=": (tasked, (1.8, 3.4, 6.4)),
+    }
     curves = [
         [mean_point(lambda x, c=codec, s=step: round_trip(c, x, step=s), test, divergence) for step in steps]
-        for codec, steps in ((plain, (0.8, 1.3, 2, 3.2)), (tasked, (0.8, 1.3, 2, 3.2)))
+        for codec, steps in codecs.values()
     ]
     rows = [
         (f"{kl:.3f}", f"{size:.0f}", *(f"{bytes_at(kl, c):.0f} ({1 - bytes_at(kl, c) / size:.1%})" for c in curves))
         for size, kl in rounding
     ]
-    print_table("Bytes for ResNet-18 (saved)", ("KL divergence", "Rounding", "Requantized", "With task="), rows)
+    print_table("Bytes for ResNet-18 (saved)", ("KL divergence", "Rounding", *codecs), rows)
 
 
 @torch.no_grad()

@@ -152,6 +152,47 @@ def test_a_task_gets_its_region_for_fewer_bytes_and_the_receiver_does_not_need_i
         receiver.compress(x)
 
 
+@pytest.mark.parametrize("rate", [{"step": 2}, {"max_bytes": 600}])
+def test_steering_lowers_the_error_of_a_task_with_few_outputs_for_the_same_bytes(codec, rate, tmp_path):
+    torch.manual_seed(0)
+    x, network = pictures(6), nn.Sequential(nn.Conv2d(3, 2, 16, 16), nn.Flatten(), nn.LazyLinear(2))
+    original, errors, sizes = network(x).detach(), [], []
+    gibq.save(codec, tmp_path / "codec")
+    for rounds, model in ((0, cosine_codec()), (3, cosine_codec())):
+        with torch.inference_mode():
+            sender = gibq.load(model, tmp_path / "codec").set_task(network, "mse", rounds=rounds)
+            packets = sender.compress(x, **rate)
+            errors.append(error(network(codec.decompress(packets)), original))
+        sizes.append(sum(map(len, packets)))
+        assert max(map(len, packets)) <= rate.get("max_bytes", 1e9)
+    assert errors[1] < 0.3 * errors[0]
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.02)
+    assert all(parameter.grad is None for parameter in network.parameters())
+
+
+def test_steering_never_harms_a_task_that_reads_everything(codec):
+    x = pictures(3)
+    plain, steered = (copy.deepcopy(codec).set_task(nn.Identity(), rounds=n)(x, max_bytes=600) for n in (0, 3))
+    assert error(steered, x) <= 1.01 * error(plain, x)
+    with pytest.raises(ValueError, match="rounds must be"):
+        copy.deepcopy(codec).set_task(nn.Identity(), rounds=-1)
+
+
+def test_a_task_whose_output_changes_its_size_still_gets_its_packet(codec):
+    x, sender = pictures(2), copy.deepcopy(codec).set_task(lambda image: image[image > 0.5], "mse")
+    assert error(codec.decompress(sender.compress(x)), x) < 0.1 * x.var()
+
+
+@pytest.mark.parametrize("name", ARCHITECTURES)
+def test_every_architecture_is_steered(name):
+    torch.manual_seed(0)
+    x, network = pictures(2), nn.Sequential(nn.Flatten(), nn.LazyLinear(1))
+    original, codec = network(x).detach(), requantize(lively(name), states=4)
+    with torch.no_grad():
+        plain, steered = (error(network(codec.set_task(network, "mse", rounds=n)(x)), original) for n in (0, 3))
+    assert steered < plain
+
+
 def test_damaged_and_foreign_files_are_refused(codec, hyperprior):
     rng, [packet] = random.Random(0), hyperprior.compress(pictures(1))
     for _ in range(300):

@@ -22,6 +22,7 @@ from torch_gibq.training.models import copy_model, device_of, dtype_of, unwrap
 from torch_gibq.training.tasks import TaskSpec
 
 from ..swapping import check_supported
+from .downstream import Downstream
 from .geometry import Trial, find_geometry
 from .inputs import each_image
 from .packet import COARSEST, FINEST, LEVELS_PER_OCTAVE, ImagePacket
@@ -29,7 +30,7 @@ from .passes import Reader, Recorder, Setting, Writer
 from .predictor import Predictor
 from .rate_search import longest_within
 from .stand_ins import ConditionalStandIn, Pass, install_stand_ins, running
-from .step_map import Downstream
+from .steering import Attempt, steer
 
 OCTAVES = range(-3, 5)
 """A model's scales are off in ways that matter differently at each step, so each octave has its own tables."""
@@ -68,6 +69,7 @@ class ImageCodec(nn.Module):
         self.predictors.extend(map(Predictor, self.geometry.trials[0].channels)).to(self.amplification).eval()
 
     @classmethod
+    @torch.inference_mode(False)
     def build(cls, model: Any, blueprint: Mapping[str, Any], state: Mapping[str, Tensor]) -> "ImageCodec":
         """Build a codec into which :func:`load` can read a saved one."""
         if isinstance(model, type):
@@ -85,9 +87,9 @@ class ImageCodec(nn.Module):
             "task": self.expects_task,
         }
 
-    def set_task(self, task: Any, objective: TaskSpec | None = None) -> "ImageCodec":
+    def set_task(self, task: Any, objective: TaskSpec | None = None, *, rounds: int = 3) -> "ImageCodec":
         """Spend the bytes on a network, as ``requantize(task=...)`` does, or with ``None`` on the image itself."""
-        downstream = None if task is None or task == "mse" else Downstream(task, objective)
+        downstream = None if task is None or task == "mse" else Downstream(task, objective, rounds)
         if downstream is not None and not (hasattr(self.model, "g_a") and hasattr(self.model, "g_s")):
             raise ValueError(f"a task needs the transforms g_a and g_s, which {type(self.model).__name__} lacks.")
         self._downstream, self.expects_task = downstream, downstream is not None
@@ -130,7 +132,7 @@ class ImageCodec(nn.Module):
             try:
                 if packet is None:
                     raise PacketError("it is lost, and with it the image's size")
-                images.append(self._decompress_image(ImagePacket.read(packet, key, self._regions)))
+                images.append(self._decompress_image(packet, key))
             except PacketError as error:
                 raise PacketError(f"ImageCodec: cannot decode packet {index}: {error}.") from None
         if not images:
@@ -174,19 +176,37 @@ class ImageCodec(nn.Module):
 
     def _compress_image(self, image: Tensor, level: int | None, max_bytes: int | None, key: int) -> bytes:
         padded, y, regions = self.prepare(image)
+        size = (image.shape[2], image.shape[3])
 
-        def write(at: int) -> bytes:
-            self.send(writer := Writer(self.setting(at, regions)), padded, y)
-            size = (image.shape[2], image.shape[3])
-            return ImagePacket(size, at, regions, writer.table_check, writer.payloads).write(key)
+        def write(latent: Tensor | None, finest: int | None) -> bytes:
+            def write_at(at: int) -> bytes:
+                self.send(writer := Writer(self.setting(at, regions)), padded, latent)
+                return ImagePacket(size, at, regions, writer.table_check, writer.payloads).write(key)
 
-        return write(level or 0) if max_bytes is None else longest_within(write, max_bytes, level)
+            return write_at(finest or 0) if max_bytes is None else longest_within(write_at, max_bytes, finest)
 
-    def _decompress_image(self, packet: ImagePacket) -> Tensor:
-        reader, expected = (
-            Reader(self.setting(packet.level, packet.regions), packet.payloads),
-            self.geometry.at(*packet.size),
-        )
+        first = write(y, level)
+        if self._downstream is None or not self._downstream.rounds or y is None:
+            return first
+        level = ImagePacket.read(first, key, self._regions).level
+        verdict = self._downstream.judge(self.model.g_s, y, padded[..., : size[0], : size[1]])
+
+        def judged(latent: Tensor, packet: bytes) -> Attempt:
+            return Attempt(latent, packet, *verdict(self._decompress_image(packet, key)[None]))
+
+        def attempt(latent: Tensor) -> Attempt | None:
+            try:
+                packet = write(latent, level)
+            except ValueError:  # Its side information alone exceeds the cap.
+                return None
+            return judged(latent, packet)
+
+        return steer(judged(y, first), attempt, self.setting(level, regions).step_for(y), self._downstream.rounds)
+
+    def _decompress_image(self, data: bytes, key: int) -> Tensor:
+        packet = ImagePacket.read(data, key, self._regions)
+        reader = Reader(self.setting(packet.level, packet.regions), packet.payloads)
+        expected = self.geometry.at(*packet.size)
         try:
             image = self.receive(reader, expected.shape, expected.strings)
         except PacketError:

@@ -44,6 +44,7 @@ def requantize(
     task: Any = None,
     *,
     objective: TaskSpec | None = None,
+    rounds: int = 3,
     states: int = 128,
     tolerance: float | None = None,
     progress: bool = True,
@@ -58,6 +59,8 @@ def requantize(
             that the network deserves there. The receiver does not need it.
         objective: What counts in the network's output, as ``task`` does for ``insert``: ``"classification"``,
             ``"mse"`` or a function of the output. By default logits are a classification, and all else is ``"mse"``.
+        rounds: How often the sender tries a packet on the task, and steers its errors away from what the task reacts
+            to. With 0 it only picks the regions' steps, which is faster.
         states: As for :class:`ConditionalQuantizer`.
         tolerance: By what share two machines' scales may differ. By default it is measured on ``images``.
         progress: Show a bar.
@@ -70,7 +73,8 @@ def requantize(
         first = list(islice(stream, 1))
         if images is not None and not first:
             raise ValueError("images is empty. Pass at least one, or None.")
-        codec = ImageCodec(model, states, first[0].shape[1] if first else 3).set_task(task, objective)
+        codec = ImageCodec(model, states, first[0].shape[1] if first else 3)
+        codec.set_task(task, objective, rounds=rounds)
         crops = [codec.prepare(crop) for crop in _random_crops(chain(first, stream), codec.geometry.stride)]
         if tolerance is None and crops:
             tolerance = _measured_tolerance(codec, crops[:_TRIAL_CROPS])
