@@ -53,7 +53,7 @@ def show_sentences(folder: Path) -> None:
         return [dict(tokenizer(texts[start : start + 8], **options)) for start in range(0, len(texts), 8)]
 
     model = AutoModelForSequenceClassification.from_pretrained(name)
-    show(model, batches("train.tsv"), batches("dev.tsv"), (16, 32, 64, 128))
+    show(model, batches("train.tsv"), batches("dev.tsv"), (16, 32, 64, 128, 256, 512))
 
 
 def show_images(folder: Path) -> None:
