@@ -1,5 +1,6 @@
 """The exported halves against the PyTorch halves."""
 
+import copy
 import functools
 import json
 import shutil
@@ -87,6 +88,31 @@ def test_several_maps_export_at_another_size_than_the_calibrated_one(tmp_path):
     gibq.export(model, tmp_path, images(2, 24, 20))
     assert_interchangeable(model, tmp_path, {"x": images(20, 24, 20)})
     assert runtime.Receiver(tmp_path)([None]).shape == (1, 3, 24, 20)
+
+
+class ReadsTheEnds(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embed = nn.Embedding(50, 16)
+
+    def forward(self, tokens, mask):
+        hidden, place = self.embed(tokens) * ~mask[..., None], (~mask).cumsum(1)
+        return (hidden * (0.1 + (place == (~mask).sum(1, keepdim=True)))[..., None]).sum(1)
+
+
+def test_a_last_token_that_matters_most_gets_the_bits_at_any_length(tmp_path):
+    original = ReadsTheEnds().eval()
+    model = gibq.insert(copy.deepcopy(original), "embed", texts(400), 64, "mse")
+    assert [each.covers for each in gibq.split(model)[0].bottleneck.transforms] == ["inner", "first", "last"]
+    with torch.no_grad():
+        batch = texts(200)
+        # Spread evenly over seven tokens, these bits would leave about half of the variance.
+        assert (model(**batch) - original(**batch)).square().mean() < 0.15 * original(**batch).var()
+    gibq.export(model, tmp_path, texts(2))
+    batch = texts(30, 20)
+    batch["mask"][0, 1:] = True
+    assert_interchangeable(model, tmp_path, batch)
+    assert_interchangeable(model, tmp_path, {name: tensor.flip(1) for name, tensor in batch.items()})
 
 
 def test_a_model_of_transformers_gives_a_dict(tmp_path):

@@ -22,7 +22,10 @@ _FEWEST_ROWS_PER_CHANNEL = 8
 _BAND_EDGES = (1e-6, 0.2, 0.45)
 """Bands part at these distances from the mean, which is a band by itself."""
 _MOST_CHANNELS_FOR_BANDS = 1024
-_FIRST_TOKEN_CONTRAST = 3.0
+_END_CONTRAST = 3.0
+_TOKEN_KINDS = {"all": [0, 1, 2], "inner": [0], "first": [1], "last": [2], "rest": [0, 2]}
+_PARTITIONS = (("inner", "first", "last"), ("rest", "first"))
+"""Each is taken if its last member is unlike its first."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +52,17 @@ class Sample:
 
 
 class Tally:
-    """Running sums over the batches of one rank. In a sequence, band 1 is the first token and band 0 the rest."""
+    """Running sums over the batches of one rank. In a sequence, bands 1 and 2 are its known ``ends``."""
 
-    def __init__(self, layout: Layout, channels: int, tensors: int) -> None:
+    def __init__(self, layout: Layout, channels: int, tensors: int, ends: int) -> None:
         self.layout, self.channels = layout, channels
         fewest = _FEWEST_MAPS if layout.grid else _FEWEST_ROWS_PER_CHANNEL * channels
         self.reservoir = Reservoir(_MOST_ROWS, _MOST_ELEMENTS // tensors, fewest)
         self.bands = _bands(layout, channels)
-        self.metrics = torch.zeros(2, max(2, int(self.bands.max()) + 1), channels, channels, dtype=torch.float64)
+        bands = int(self.bands.max()) + 1 if layout.grid else 1 + ends
+        self.metrics = torch.zeros(2, bands, channels, channels, dtype=torch.float64)
         self.power, self.occurrences = torch.zeros(2, layout.positions, dtype=torch.float64)
-        self.samples = self.first_tokens = 0
+        self.samples, self.tokens = 0, torch.zeros(bands, dtype=torch.long)
         self._random = torch.Generator().manual_seed(0)
 
     def add(self, features: Tensor, gradients: Sequence[Tensor], positions: Positions) -> None:
@@ -93,15 +97,17 @@ class Tally:
     def _add_vectors(self, tensors: list[Tensor], positions: Positions, folds: Tensor) -> None:
         shape = (len(folds), math.prod(positions.size))
         real = torch.ones(shape, dtype=torch.bool) if positions.real is None else positions.real.reshape(shape).cpu()
-        is_first = torch.zeros(shape, dtype=torch.bool) if positions.first is None else positions.first.cpu()
-        folds, is_first = folds[:, None].expand(shape)[real], is_first[real]
+        kinds = torch.zeros(shape, dtype=torch.long)
+        for kind, end in enumerate(positions.ends.values(), 1):
+            kinds[end.cpu()] = kind
+        folds, kinds = folds[:, None].expand(shape)[real], kinds[real]
         rows, *gradients = (tensor.reshape(*tensor.shape[:2], -1).mT[real] for tensor in tensors)
-        self._keep(rows, folds, is_first.float())
+        self._keep(rows, folds, kinds.float())
         for gradient in gradients:
-            for band, members in enumerate((~is_first, is_first)):
-                self._add_products(gradient[members][..., None], folds[members], band, len(gradients))
+            for kind in range(len(self.tokens)):
+                self._add_products(gradient[kinds == kind][..., None], folds[kinds == kind], kind, len(gradients))
         self.occurrences += len(rows)
-        self.first_tokens += int(is_first.sum())
+        self.tokens += kinds.bincount(minlength=len(self.tokens))
 
     def _keep(self, rows: Tensor, folds: Tensor, note: Tensor) -> None:
         self.reservoir.add(torch.cat([folds[:, None], note[:, None], rows.cpu()], 1).float())
@@ -114,8 +120,8 @@ class Tally:
             self.metrics[half, band] += (rows.T @ rows).cpu() / probes
 
 
-def joint_samples(tallies: Sequence[Tally], separates_first_token: bool) -> list[Sample]:
-    """Join the tallies of all ranks. A first token that is unlike the rest gets a second sample, if allowed."""
+def joint_samples(tallies: Sequence[Tally], separates_ends: bool) -> list[Sample]:
+    """Join the tallies of all ranks. If allowed, ends that are unlike the other tokens get samples of their own."""
     one, counts = tallies[0], [tally.reservoir.seen for tally in tallies]
     parts = [tally.reservoir.rows() for tally in tallies]
     metrics, earlier = torch.zeros_like(one.metrics), 0
@@ -123,7 +129,7 @@ def joint_samples(tallies: Sequence[Tally], separates_first_token: bool) -> list
         part[:, :1] = (part[:, :1] + earlier) % FOLDS
         metrics += tally.metrics.roll(earlier % 2, 0)
         earlier += tally.samples
-    kept, total, first_tokens = joint_sample(parts, counts), sum(counts), sum(tally.first_tokens for tally in tallies)
+    kept, total = joint_sample(parts, counts), sum(counts)
     if total < 2:
         raise ValueError(f"calibration needs at least 2 feature vectors, but the data gave {total}.")
     folds, notes, rows = kept[:, 0].long(), kept[:, 1], kept[:, 2:].unflatten(1, (one.channels, -1))
@@ -132,32 +138,28 @@ def joint_samples(tallies: Sequence[Tally], separates_first_token: bool) -> list
         power = torch.stack([tally.power for tally in tallies]).sum(0) / total
         return [Sample(one.layout, "all", earlier, rows, notes, folds, one.bands, metrics / total, power, occurrences)]
 
-    def vectors(covers: str, members: Tensor, products: Tensor, count: int) -> Sample:
-        metric, own_folds = products[:, None] / count, folds[members]
-        own_folds = own_folds if len((own_folds % 2).unique()) > 1 else torch.arange(len(own_folds)) % FOLDS
-        power, ones = metric.sum((0, 1)).trace()[None], torch.ones(len(own_folds))
-        return Sample(
-            one.layout,
-            covers,
-            earlier,
-            rows[members],
-            ones,
-            own_folds,
-            one.bands,
-            metric,
-            power,
-            occurrences * count / total,
-        )
+    tokens = torch.stack([tally.tokens for tally in tallies]).sum(0)
 
-    is_first = notes > 0
-    if separates_first_token and min(is_first.sum(), (~is_first).sum()) >= 2:
-        rest = vectors("rest", ~is_first, metrics[:, 0], total - first_tokens)
-        first = vectors("first", is_first, metrics[:, 1], first_tokens)
-        centre = rest.rows.mean(0)
-        energies = [(sample.rows - centre).double().square().mean() for sample in (rest, first)]
-        if energies[1] > _FIRST_TOKEN_CONTRAST * energies[0] or first.power > _FIRST_TOKEN_CONTRAST * rest.power:
-            return [rest, first]
-    return [vectors("all", torch.ones_like(is_first), metrics.sum(1), total)]
+    def vectors(covers: str) -> Sample:
+        kinds = torch.tensor([kind for kind in _TOKEN_KINDS[covers] if kind < len(tokens)], dtype=torch.long)
+        members, count = torch.isin(notes.long(), kinds), max(1, int(tokens[kinds].sum()))
+        metric, own_folds = metrics[:, kinds].sum(1, keepdim=True) / count, folds[members]
+        own_folds = own_folds if len((own_folds % 2).unique()) > 1 else torch.arange(len(own_folds)) % FOLDS
+        power, ones, own = metric.sum((0, 1)).trace()[None], torch.ones(len(own_folds)), occurrences * count / total
+        return Sample(one.layout, covers, earlier, rows[members], ones, own_folds, one.bands, metric, power, own)
+
+    for partition in _PARTITIONS if separates_ends else ():
+        samples = list(map(vectors, partition))
+        if min(len(sample.rows) for sample in samples) >= 2 and _stands_out(samples[-1], samples[0]):
+            return samples
+    return [vectors("all")]
+
+
+def _stands_out(end: Sample, others: Sample) -> bool:
+    """Whether an end lies far from the other tokens, or matters far more to the task."""
+    centre = others.rows.mean(0)
+    own, usual = ((sample.rows - centre).double().square().mean() for sample in (end, others))
+    return bool(own > _END_CONTRAST * usual or end.power > _END_CONTRAST * others.power)
 
 
 def _bands(layout: Layout, channels: int) -> Tensor:

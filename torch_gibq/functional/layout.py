@@ -16,6 +16,13 @@ class Positions(NamedTuple):
     """Which positions are not padding, bool (samples, *size); by default all."""
     first: Tensor | None = None
     """Which position opens its sequence, bool (samples, *size). Only a sequence needs it."""
+    last: Tensor | None = None
+    """Which position closes it, unless that also opens it. A sequence that may be continued has none."""
+
+    @property
+    def ends(self) -> dict[str, Tensor]:
+        """The masks of the ends that are known, by name."""
+        return {name: mask for name, mask in (("first", self.first), ("last", self.last)) if mask is not None}
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from .transform import Transform
 class ChannelTransform(Transform[None]):
     """Mixes the channels alone. Its slots are the mixed channels, and each position is a row of them.
 
-    The first token of a sequence is often unlike the others. Two transforms then share the tensor: one ``covers``
-    the ``"first"`` token, and the other the ``"rest"``.
+    The ends of a sequence are often unlike its other tokens. Several transforms then share the tensor. Each ``covers``
+    the ``"first"`` token or the ``"rest"``, and the rest may be parted into the ``"inner"`` ones and the ``"last"``.
     """
 
     _settings = (*Transform._settings, "covers")
@@ -51,11 +51,15 @@ class ChannelTransform(Transform[None]):
     def _share(self, positions: Positions) -> Tensor:
         if positions.first is None:
             raise ValueError(f"the bottleneck expected a sequence, but got positions of size {positions.size}.")
-        return positions.first if self.covers == "first" else ~positions.first
+        if self.covers in ("first", "rest"):
+            return positions.first if self.covers == "first" else ~positions.first
+        if positions.last is None:
+            raise ValueError("the bottleneck treats the last token apart, but this sequence has no known end.")
+        return positions.last if self.covers == "last" else ~(positions.first | positions.last)
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        check_choice("covers", self.covers, ("all", "first", "rest"))
+        check_choice("covers", self.covers, ("all", "first", "rest", "inner", "last"))
 
     def _prepare(self) -> None:
         self._check_shapes(1, len(self.analysis))

@@ -15,7 +15,7 @@ class Part:
     """How many rows of them a sample has, or ``None`` if it has one for each token."""
     is_masked: bool
     covers: str
-    """It serves ``"all"`` tokens, the ``"first"`` or the ``"rest"``."""
+    """It serves ``"all"`` tokens, the ``"first"``, the ``"rest"``, the ``"inner"`` ones or the ``"last"``."""
     unsent: list[int]
     """The flat places among its rows and slots that a map of this size has no frequency for."""
 
@@ -23,7 +23,9 @@ class Part:
         rows = length if self.rows is None else self.rows
         real = real.reshape(samples, rows) if self.is_masked and real is not None else np.ones((samples, rows), bool)
         if self.covers != "all":
-            real = real & ((real.cumsum(1) == 1) == (self.covers == "first"))
+            first = real.cumsum(1) == 1
+            last = (real.cumsum(1) == real.sum(1, keepdims=True)) & ~first
+            real = real & {"first": first, "rest": ~first, "inner": ~(first | last), "last": last}[self.covers]
         exists = np.ones(rows * self.slots, bool)
         exists[self.unsent] = False
         return real[:, :, None] & exists.reshape(rows, self.slots)

@@ -43,15 +43,15 @@ class Calibration(NamedTuple):
 
     @fitting_mode()
     def parts(self, is_fixed_rate: bool) -> list[Part]:
-        """Return the decompositions. A fixed rate cannot favour a first token, so that gets none of its own."""
+        """Return the decompositions. A fixed rate cannot favour the ends of a sequence, so they get none."""
         if is_fixed_rate not in self.known_parts:
             parts = []
             for index, tallies in enumerate(self.tallies):
-                most, *first = joint_samples(tallies, not is_fixed_rate)
+                most, *ends = joint_samples(tallies, not is_fixed_rate)
                 vectors, is_sequence = most.samples * float(most.occurrences.sum()), len(most.rows) > most.samples
                 warn_of_small_calibration(most.samples, vectors, most.rows.shape[1], is_sequence)
                 main = decompose(most)
-                parts += [(index, main), *((index, decompose(sample, main)) for sample in first)]
+                parts += [(index, main), *((index, decompose(sample, main)) for sample in ends)]
             self.known_parts[is_fixed_rate] = parts
         return self.known_parts[is_fixed_rate]
 
@@ -100,7 +100,8 @@ def measure(
                 with cpu_by_default(), without_autocast(found[0].features):
                     for index, (layout, each) in enumerate(zip(survey.layouts, found, strict=True)):
                         if index == len(tallies):
-                            tallies.append(Tally(layout, each.features.shape[layout.dim], len(found)))
+                            channels, ends = each.features.shape[layout.dim], len(positions[index].ends)
+                            tallies.append(Tally(layout, channels, len(found), ends))
                         tallies[index].add(each.features, [probe[index] for probe in probed], positions[index])
                 trials.offer(batch, sum(each.features.numel() for each in found))
         return tallies, header_bytes

@@ -137,7 +137,15 @@ class Site:
 
     def positions(self, context: Mapping[str, Any], found: Sequence[Found], dims: Sequence[int]) -> list[Positions]:
         """Describe the positions of each tensor, whose channels lie on its entry of ``dims``."""
-        return [_positions(context, *parts) for parts in zip(self.taps, found, dims, strict=True)]
+        positions = [_positions(context, *parts) for parts in zip(self.taps, found, dims, strict=True)]
+        return positions if self.is_causal else list(map(_closed, positions))
+
+
+def _closed(positions: Positions) -> Positions:
+    if positions.first is None:
+        return positions
+    real = torch.ones_like(positions.first) if positions.real is None else positions.real
+    return positions._replace(last=real & (real.cumsum(1) == real.sum(1, keepdim=True)) & ~positions.first)
 
 
 def _positions(context: Mapping[str, Any], tap: Tap, found: Found, dim: int) -> Positions:
