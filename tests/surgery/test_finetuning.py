@@ -24,6 +24,16 @@ def test_the_error_falls_and_the_budget_holds(quantizer, train, targets):
     assert torch.equal(model[0].weight, original[0].weight) == (train == "bottleneck")
 
 
+def test_restoring_the_budget_keeps_the_centroids_that_training_has_used():
+    x = torch.randn(4096, 12)
+    model = gibq.insert(mlp(), "1", x, 10, "mse")
+    before = gibq.split(model)[0].bottleneck.quantizer
+    gibq.finetune(model, x.split(512), steps=50)
+    after = gibq.split(model)[0].bottleneck.quantizer
+    assert torch.equal(after.centroids, before.centroids)
+    assert not torch.equal(after.probabilities, before.probabilities)
+
+
 @pytest.mark.parametrize("case", ["maps", "tokens"])
 def test_statistics_modes_and_flags_stay(case):
     build, after, make = CASES[case]

@@ -121,6 +121,14 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         )
         return self._set_from(lambda: self._stored(follow_drift(code, summary, self._goal()), summary), distributed)
 
+    def settle(self, x: Data) -> None:
+        if self.cap:  # A cap holds anyway.
+            return
+        has_own, centroids = self._has_own_tables and self.tables is None, self.centroids.clone()
+        super().settle(x)
+        if has_own:
+            self.load_state_dict({**self.state_dict(), "centroids": centroids})
+
     def as_arrays(self) -> FeatureArrays:
         if type(self.grid).__module__ != Grid.__module__:  # The compiled loops know no other grids.
             super().as_arrays()

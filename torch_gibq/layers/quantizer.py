@@ -228,6 +228,10 @@ class Quantizer(Layer[PreparedT], Observable):
         """Return its code in a form that needs no torch."""
         raise ValueError(f"{type(self).__name__} has no form that runs without torch.")
 
+    def settle(self, x: Data) -> None:
+        """Restore the budget on this process after training, but keep the values that later layers have learned on."""
+        self.rebudget(x, distributed=False)
+
     def rebudget(self: LayerT, x: Data, *, distributed: bool = True) -> LayerT:
         """Bring the mean packet length back to the budget on data like ``x``, and return the layer.
 

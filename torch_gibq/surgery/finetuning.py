@@ -87,8 +87,7 @@ def finetune(
             start = _trial_losses(bottleneck, task_loss, trials, shares)
             bottleneck.train()
             history = _optimize(root, task_loss, groups, _cycle(root, data), shares, steps, progress)
-            if not bottleneck.eval().quantizer.cap:  # A cap holds anyway, and the weights now suit its tables.
-                bottleneck.quantizer.rebudget(_quantizer_inputs(root, data, steps), distributed=False)
+            bottleneck.eval().quantizer.settle(_quantizer_inputs(root, data, steps))
             _warn_if_worse(start, _trial_losses(bottleneck, task_loss, trials, shares))
     except BaseException:
         trained.load_state_dict(before)
