@@ -24,13 +24,13 @@ def test_the_error_falls_and_the_budget_holds(quantizer, train, targets):
     assert torch.equal(model[0].weight, original[0].weight) == (train == "bottleneck")
 
 
-def test_restoring_the_budget_keeps_the_centroids_that_training_has_used():
+def test_restoring_the_budget_keeps_the_values_that_training_has_used():
     x = torch.randn(4096, 12)
     model = gibq.insert(mlp(), "1", x, 10, "mse")
     before = gibq.split(model)[0].bottleneck.quantizer
     gibq.finetune(model, x.split(512), steps=50)
     after = gibq.split(model)[0].bottleneck.quantizer
-    assert torch.equal(after.centroids, before.centroids)
+    assert torch.equal(after.centroids, before.centroids) and torch.equal(after.mean, before.mean)
     assert not torch.equal(after.probabilities, before.probabilities)
 
 

@@ -93,10 +93,10 @@ def fit_code(summary: Summary, goal: Goal) -> Fit:
     return _on_budget(fit, summary, goal)
 
 
-def follow_drift(code: FeatureCode, summary: Summary, goal: Goal) -> Fit:
-    """Move the grid to the new means, and scale all steps alike until the budget holds."""
+def follow_drift(code: FeatureCode, summary: Summary, goal: Goal, *, keeps_means: bool) -> Fit:
+    """Move the grid to the new means, unless it keeps its own, and scale all steps alike until the budget holds."""
     sent = code.sent
-    mean = code.mean.index_copy(0, sent, summary.moments.mean_x[sent].float())
+    mean = code.mean if keeps_means else code.mean.index_copy(0, sent, summary.moments.mean_x[sent].float())
     deviation, live = summary.moments.var_x.sqrt()[sent], _varies(summary.moments)[sent]
     if not live.any():
         start = replace(_placed(goal, mean, sent, code.deviation, code.spread), step=code.step)

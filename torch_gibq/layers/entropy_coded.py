@@ -115,19 +115,21 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         return self._require_fitted().spread
 
     def rebudget(self: QuantizerT, x: Data, *, distributed: bool = True) -> QuantizerT:
-        code, summary = (
-            moved(self._require_fitted(), "cpu"),
-            self._summarize(x, None, distributed, origin=self.origin.cpu().double().sum(0)),
-        )
-        return self._set_from(lambda: self._stored(follow_drift(code, summary, self._goal()), summary), distributed)
+        return self._follow_drift(x, distributed, keeps_values=False)
 
     def settle(self, x: Data) -> None:
-        if self.cap:  # A cap holds anyway.
-            return
-        has_own, centroids = self._has_own_tables and self.tables is None, self.centroids.clone()
-        super().settle(x)
-        if has_own:
-            self.load_state_dict({**self.state_dict(), "centroids": centroids})
+        if not self.cap:  # A cap holds anyway. Only a feature's own table can follow it while its grid stays.
+            self._follow_drift(x, False, keeps_values=self._has_own_tables and self.tables is None)
+
+    def _follow_drift(self: QuantizerT, x: Data, distributed: bool, *, keeps_values: bool) -> QuantizerT:
+        code = moved(self._require_fitted(), "cpu")
+        summary = self._summarize(x, None, distributed, origin=self.origin.cpu().double().sum(0))
+
+        def followed() -> dict[str, Any]:
+            stored = self._stored(follow_drift(code, summary, self._goal(), keeps_means=keeps_values), summary)
+            return {**stored, "centroids": self.centroids.cpu().clone()} if keeps_values else stored
+
+        return self._set_from(followed, distributed)
 
     def as_arrays(self) -> FeatureArrays:
         if type(self.grid).__module__ != Grid.__module__:  # The compiled loops know no other grids.
