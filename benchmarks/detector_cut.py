@@ -15,7 +15,7 @@ from transformers import AutoImageProcessor, AutoModelForObjectDetection
 
 import torch_gibq as gibq
 from benchmarks.timing import print_table
-from torch_gibq.training.detection import Detection
+from torch_gibq.running.tasks.detection import Detection
 
 MODEL, BYTES, COUNTS = "facebook/detr-resnet-50", 1024, (8, 48)
 

@@ -17,7 +17,7 @@ from vector_quantize_pytorch import VectorQuantize
 
 from benchmarks.timing import print_table
 from torch_gibq import Quantized, fit_codec, nearest_code
-from torch_gibq.functional.request import Request
+from torch_gibq.coding.request import Request
 from torch_gibq.layers.codebook import CodebookQuantizer
 from torch_gibq.recipes.data import RegressionTask, load_poses
 from torch_gibq.recipes.flags import read_config

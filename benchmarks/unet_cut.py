@@ -16,7 +16,7 @@ from torch.nn.functional import interpolate, mse_loss
 import torch_gibq as gibq
 from benchmarks import peers
 from benchmarks.timing import print_table
-from torch_gibq.functional.layout import Positions
+from torch_gibq.coding.layout import Positions
 from torch_gibq.recipes.codecs.pictures import read_image
 from torch_gibq.surgery.inserting.attachment import require_bottleneck
 

@@ -8,8 +8,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torch_gibq"
-TOP_DOWN = ["_public", "integrations", "surgery", "training", "losses", "layers", "formats", "fitting", "functional"]
-TOP_DOWN += ["runtime", "coding", "search", "theory", "errors"]
+TOP_DOWN = ["_public", "integrations", "training", "codecs", "surgery", "running", "losses", "layers", "formats"]
+TOP_DOWN += ["fitting", "functional", "runtime", "coding", "search", "theory", "errors"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.glob("**/*.py")}
 TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in MODULES.items() if path.stem != "__init__"}
 WITHOUT_TORCH = ["runtime.halves", "formats.moved_modules"]

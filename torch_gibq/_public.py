@@ -14,7 +14,6 @@ from .layers.vmivq import VMIVQ
 from .search.lattice import nearest_d4
 from .search.nearest import nearest_code
 from .surgery.exporting.export import export
-from .surgery.finetuning import finetune
 from .surgery.inserting.insertion import insert, remove
 from .surgery.saving import load, save
 from .surgery.splitting.generation import generate
@@ -23,6 +22,7 @@ from .surgery.sweeping import sweep
 from .theory.allocation import allocate_bits
 from .theory.moments import Moments
 from .training.calibration import calibrate, cca_init
+from .training.finetuning import finetune
 from .training.linear import fit_codec
 from .training.recording import record
 

@@ -20,10 +20,10 @@ from torch_gibq.recipes.data.images.loading import NO_LABEL, ImageTask, load_ima
 from torch_gibq.recipes.regression.network import QuantizerName
 from torch_gibq.recipes.regression.sweep import UNQUANTIZED, as_budgets
 from torch_gibq.recipes.tables import format_table
+from torch_gibq.running.models import device_of, find_module
+from torch_gibq.running.tasks import Classification
+from torch_gibq.running.tasks.base import main_output
 from torch_gibq.surgery.sweeping import Sweep, SweepPoint, bytes_and_quality
-from torch_gibq.training.models import device_of, find_module
-from torch_gibq.training.task import main_output
-from torch_gibq.training.tasks import Classification
 
 from .classifier import PRETRAINED, RANDOM, Classifier
 

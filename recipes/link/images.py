@@ -15,8 +15,8 @@ from torch_gibq.recipes.codecs.pictures import image_file, read_image
 from torch_gibq.recipes.data.images.batches import ImageBatches, random_part
 from torch_gibq.recipes.data.images.loading import load_images
 from torch_gibq.recipes.images.classifier import Classifier
-from torch_gibq.training.models import copy_model
-from torch_gibq.training.task import main_output
+from torch_gibq.running.models import copy_model
+from torch_gibq.running.tasks.base import main_output
 
 from .schemes import Codec, Projection
 from .sources import Source

@@ -22,7 +22,7 @@ from support import (
 
 import torch_gibq as gibq
 from torch_gibq.coding.range_coder import ENDING_BITS
-from torch_gibq.functional.request import MAX_BATCH_ELEMENTS, MAX_ELEMENTS
+from torch_gibq.coding.request import MAX_BATCH_ELEMENTS, MAX_ELEMENTS
 from torch_gibq.layers.codebook import MAX_BITS_PER_BLOCK, MAX_CODEBOOK_ELEMENTS
 
 SENDERS = (*QUANTIZERS, "codec")

@@ -9,8 +9,8 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 import torch_gibq as gibq
+from torch_gibq.running.call import Call
 from torch_gibq.surgery.inserting import amplification
-from torch_gibq.training.call import Call
 
 
 class ExcessOverOne(nn.Module):

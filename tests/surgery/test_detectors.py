@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torch_gibq as gibq
-from torch_gibq.training.detection import Detection
+from torch_gibq.running.tasks.detection import Detection
 
 torchvision = pytest.importorskip("torchvision")
 pytestmark = pytest.mark.filterwarnings("ignore::torch_gibq.FitWarning")

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import torch_gibq as gibq
-from torch_gibq.training.batches import calls
+from torch_gibq.running.batches import calls
 
 
 class Apply(nn.Module):

@@ -41,7 +41,7 @@ def test_bits_go_to_what_the_output_needs_and_not_to_the_largest_features():
 
 
 def test_classification_probes_have_the_fisher_matrix():
-    from torch_gibq.training.tasks import Classification
+    from torch_gibq.running.tasks import Classification
 
     logits = torch.tensor([2.0, 0.5, -1.0]).repeat(40_000, 1).requires_grad_()
     Classification().probe(logits, None, None, torch.Generator().manual_seed(0)).backward()

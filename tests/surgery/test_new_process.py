@@ -12,7 +12,7 @@ from surgery.test_detectors import detector, photos
 from surgery.test_recurrent import Recurrent, batch
 
 import torch_gibq as gibq
-from torch_gibq.training.outputs import tensors_within
+from torch_gibq.running.outputs import tensors_within
 
 torchvision = pytest.importorskip("torchvision")
 transformers = pytest.importorskip("transformers")

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torch_gibq.coding.entropy_model import EntropyModel, tables_for
 from torch_gibq.coding.range_coder import ENDING_BITS
+from torch_gibq.coding.request import Request
 from torch_gibq.functional.feature_code import FeatureCode
 from torch_gibq.functional.grid_coder import Conditions, GridCoder
 from torch_gibq.functional.grids import Grid
-from torch_gibq.functional.request import Request
 from torch_gibq.theory.moments import Moments
 
 from .caps import fit_capped

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_gibq.coding.entropy_model import EntropyModel
+from torch_gibq.coding.request import Request
 from torch_gibq.coding.scales import HIGHEST_LEVEL, OPENING_SYMBOLS, STEP_FACTORS
 from torch_gibq.functional.capped_code import CappedCode
 from torch_gibq.functional.feature_code import FeatureCode
 from torch_gibq.functional.grid_coder import Conditions, GridCoder, Symbols
-from torch_gibq.functional.request import Request
 
 from .tables import fit_bank, gaussian_bank, with_opening_tables
 

@@ -8,8 +8,8 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from torch_gibq.coding.layout import Layout, Positions
 from torch_gibq.functional.frequencies import cosine_transform, frequency_radius, matching_positions
-from torch_gibq.functional.layout import Layout, Positions
 
 from .reservoir import Reservoir, joint_sample
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_gibq._checks import check_count, check_dense, check_indices, check_shape
 from torch_gibq.coding.entropy_model import stored_probabilities
+from torch_gibq.coding.request import MAX_ELEMENTS
 from torch_gibq.coding.tokens import are_valid_tables
-from torch_gibq.functional.request import MAX_ELEMENTS
 
 from .header import read_header, write_header
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_gibq._tensors import holds_values, is_exporting
 from torch_gibq.coding.capped_coder import CappedCoder, read_openings
 from torch_gibq.coding.entropy_model import look_up
+from torch_gibq.coding.request import Request
 from torch_gibq.coding.scales import (
     HIGHEST_LEVEL,
     HIGHEST_RANK,
@@ -22,7 +23,6 @@ from torch_gibq.coding.scales import (
 
 from .feature_code import FeatureCode
 from .gradients import smooth_bits, straight_through, with_noise_that_follows
-from .request import Request
 
 _EMPTY = HIGHEST_LEVEL + 1
 _FACTORS, _TABLE_OF_RANK = [*STEP_FACTORS.tolist(), 0.0], TABLE_OF_RANK.tolist()

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torch_gibq.coding.dither import dither_levels, dither_offsets
 from torch_gibq.coding.feature_arrays import FeatureArrays
+from torch_gibq.coding.request import Request
 
 from .gradients import smooth_bits, straight_through
 from .grid_coder import Conditions, GridCoder, Symbols, check_reach
-from .request import Request
 
 
 @dataclass(frozen=True)

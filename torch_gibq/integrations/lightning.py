@@ -19,10 +19,10 @@ from torch.utils.data import DataLoader
 from torch_gibq._checks import check_choice, check_count
 from torch_gibq.fitting.directions import OBJECTIVES
 from torch_gibq.layers.quantizer import Quantizer
-from torch_gibq.training.batches import Batches, calls, repeatable
+from torch_gibq.running.batches import Batches, calls, repeatable
+from torch_gibq.running.call import Call
+from torch_gibq.running.models import find_module
 from torch_gibq.training.calibration import calibrate, cca_init
-from torch_gibq.training.call import Call
-from torch_gibq.training.models import find_module
 from torch_gibq.training.recording import Record, record
 
 __all__ = ["CCAInit", "Calibrate", "QuantizerMonitor", "Rebudget"]

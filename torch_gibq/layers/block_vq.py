@@ -10,9 +10,9 @@ from torch.nn.functional import pad
 
 from torch_gibq._checks import as_indices, check_choice, check_count, check_shape
 from torch_gibq.coding.frame import fingerprint
+from torch_gibq.coding.request import Request
 from torch_gibq.fitting.summary import Needs, Summary
 from torch_gibq.functional.gradients import straight_through
-from torch_gibq.functional.request import Request
 from torch_gibq.search.kmeans import kmeans
 from torch_gibq.search.nearest import nearest_code
 from torch_gibq.theory.partition import PERMUTATIONS, feature_order, partition_blocks

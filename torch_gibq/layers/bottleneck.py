@@ -9,10 +9,10 @@ from torch.nn.functional import pad
 
 from torch_gibq._checks import check_amount, check_choice, check_count
 from torch_gibq._tensors import cpu_by_default
+from torch_gibq.coding.layout import Positions
+from torch_gibq.coding.request import MaxBytes
 from torch_gibq.formats import version1
 from torch_gibq.formats.header import read_header
-from torch_gibq.functional.layout import Positions
-from torch_gibq.functional.request import MaxBytes
 
 from .channel_transform import ChannelTransform
 from .map_transform import MapTransform

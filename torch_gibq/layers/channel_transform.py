@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_gibq._checks import check_choice, check_features
 from torch_gibq._precision import precise_linear
-from torch_gibq.functional.layout import Positions
+from torch_gibq.coding.layout import Positions
 
 from .transform import Transform
 

@@ -12,10 +12,10 @@ from torch_gibq._tensors import holds_values
 from torch_gibq.coding import fixed_length
 from torch_gibq.coding.codebook_arrays import CodebookArrays
 from torch_gibq.coding.frame import Frame
+from torch_gibq.coding.request import Request
 from torch_gibq.fitting.blocks import block_shape
 from torch_gibq.fitting.warnings import warn_of_spending
 from torch_gibq.functional.gradients import straight_through
-from torch_gibq.functional.request import Request
 
 from .quantizer import Quantized, Quantizer
 from .stored import PreparedT

@@ -12,11 +12,11 @@ from torch_gibq._checks import check_count, check_dense
 from torch_gibq._precision import precise_linear
 from torch_gibq._ranks import from_first_rank
 from torch_gibq._tensors import fitting_mode
+from torch_gibq.coding.request import MAX_BATCH_ELEMENTS, Counter, MaxBytes
 from torch_gibq.errors import naming_errors
 from torch_gibq.fitting.regression import feature_summary, fit_readout
 from torch_gibq.fitting.ridge import fit_ridge
 from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
-from torch_gibq.functional.request import MAX_BATCH_ELEMENTS, Counter, MaxBytes
 
 from .projection import GIBProjection
 from .quantizer import Quantizer, quantizer_named

@@ -12,6 +12,7 @@ from torch_gibq._checks import check_amount, check_choice, check_shape, check_sy
 from torch_gibq._tensors import holds_values, is_traced
 from torch_gibq.coding.entropy_model import STORED_WIDTH, EntropyModel
 from torch_gibq.coding.frame import Frame, as_packets, fingerprint
+from torch_gibq.coding.request import check_size
 from torch_gibq.coding.scales import NUM_CENTROIDS, SCALES
 from torch_gibq.coding.steady_tables import LEAST_TOLERANCE, MOST_TOLERANCE, cells_for
 from torch_gibq.coding.tokens import MAX_STEPS
@@ -22,7 +23,6 @@ from torch_gibq.functional.conditional_code import Coded, ConditionalCode
 from torch_gibq.functional.gradients import straight_through
 from torch_gibq.functional.grid_coder import GridCoder
 from torch_gibq.functional.grids import STRETCH, PricedGrid, TrellisGrid
-from torch_gibq.functional.request import check_size
 from torch_gibq.search.trellis_codes import STATE_COUNTS
 
 from .observable import Observable

@@ -10,6 +10,7 @@ from torch_gibq._checks import as_indices, check_amount, check_choice, check_cou
 from torch_gibq._tensors import moved
 from torch_gibq.coding.entropy_model import STORED_WIDTH, EntropyModel
 from torch_gibq.coding.feature_arrays import FeatureArrays
+from torch_gibq.coding.request import Request
 from torch_gibq.coding.scales import NUM_CENTROIDS, OPENING_SYMBOLS, SCALES
 from torch_gibq.coding.tokens import MAX_STEPS
 from torch_gibq.fitting.budget import Fit, Goal, fit_code, follow_drift, scale_classes, why_off_budget
@@ -20,7 +21,6 @@ from torch_gibq.functional.capped_code import CappedCode
 from torch_gibq.functional.feature_code import FeatureCode
 from torch_gibq.functional.grid_coder import GridCoder, count_contexts
 from torch_gibq.functional.grids import Grid
-from torch_gibq.functional.request import Request
 from torch_gibq.theory.allocation import RULES
 
 from .quantizer import Quantized, Quantizer

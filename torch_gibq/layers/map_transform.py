@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torch_gibq._checks import as_indices, check_choice, check_count, check_features
 from torch_gibq._precision import without_autocast
+from torch_gibq.coding.layout import Layout, Positions
+from torch_gibq.coding.request import MAX_ELEMENTS
 from torch_gibq.functional.frequencies import cosine_transform, matching_positions, resample
-from torch_gibq.functional.layout import Layout, Positions
-from torch_gibq.functional.request import MAX_ELEMENTS
 
 from .transform import Transform
 

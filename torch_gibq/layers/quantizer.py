@@ -13,9 +13,7 @@ from torch_gibq._tensors import is_traced
 from torch_gibq.coding.codebook_arrays import CodebookArrays
 from torch_gibq.coding.feature_arrays import FeatureArrays
 from torch_gibq.coding.frame import Frame, as_packets, fingerprint, packet_keys
-from torch_gibq.errors import PacketError
-from torch_gibq.fitting.summary import Data
-from torch_gibq.functional.request import (
+from torch_gibq.coding.request import (
     MAX_ELEMENTS,
     Counter,
     MaxBytes,
@@ -24,6 +22,8 @@ from torch_gibq.functional.request import (
     positions_of,
     read_request,
 )
+from torch_gibq.errors import PacketError
+from torch_gibq.fitting.summary import Data
 
 from .base import Layer, LayerT
 from .observable import Observable

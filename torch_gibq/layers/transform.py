@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq._checks import check_count, check_shape
-from torch_gibq.functional.layout import Positions
+from torch_gibq.coding.layout import Positions
 
 from .stored import PreparedT, StoredModule
 

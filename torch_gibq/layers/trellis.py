@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import torch
 
 from torch_gibq._checks import check_choice, check_count
+from torch_gibq.coding.request import MAX_ELEMENTS
 from torch_gibq.fitting.budget import Fit, Goal
 from torch_gibq.fitting.summary import Summary
 from torch_gibq.functional.grids import STRETCH, Grid, TrellisGrid
-from torch_gibq.functional.request import MAX_ELEMENTS
 from torch_gibq.search.trellis_codes import STATE_COUNTS
 
 from .entropy_coded import EntropyCodedQuantizer

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torch_gibq._checks import check_amount, check_choice, check_shape
 from torch_gibq._ranks import has_peers
+from torch_gibq.coding.request import Request
 from torch_gibq.fitting.summary import Needs, Summary
 from torch_gibq.functional.gradients import straight_through
-from torch_gibq.functional.request import Request
 from torch_gibq.search.kmeans import kmeans
 from torch_gibq.search.nearest import nearest_code
 from torch_gibq.search.revival import is_dead, revive

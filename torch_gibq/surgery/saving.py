@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch_gibq._files import write_atomically
 from torch_gibq.formats.files import FORMAT_KEY, read_tensors
 from torch_gibq.formats.header import FORMAT_VERSION
-from torch_gibq.training.models import ModelT, forget_compiled_graphs, unwrap
+from torch_gibq.running.models import ModelT, forget_compiled_graphs, unwrap
 
 from .inserting.attachment import ATTRIBUTE, InsertedBottleneck, attach, detach, find_bottleneck, require_bottleneck
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_gibq.training.batches import Batches, calls, repeatable
-from torch_gibq.training.call import Call
-from torch_gibq.training.habits import batch_dimension
-from torch_gibq.training.models import device_of, evaluating, unwrap
-from torch_gibq.training.task import Task
-from torch_gibq.training.tasks import TaskSpec, resolve_task
+from torch_gibq.running.batches import Batches, calls, repeatable
+from torch_gibq.running.call import Call
+from torch_gibq.running.habits import batch_dimension
+from torch_gibq.running.models import device_of, evaluating, unwrap
+from torch_gibq.running.tasks import TaskSpec, resolve_task
+from torch_gibq.running.tasks.base import Task
 
 from .inserting.attachment import attach, detach
 from .inserting.insertion import Plan, build_bottleneck, calibrate_cut, find_layers

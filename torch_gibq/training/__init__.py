@@ -1,1 +1,1 @@
-"""Running other people's models to calibrate, record and train the layers in them."""
+"""Calibrating, recording and fine-tuning the layers in a model."""

@@ -21,9 +21,8 @@ from torch_gibq.layers.conditional import ConditionalQuantizer
 from torch_gibq.layers.observable import Observable
 from torch_gibq.layers.projection import GIBProjection
 from torch_gibq.layers.quantizer import Quantizer
-
-from .batches import Batches, calls, repeatable
-from .models import ModelT, evaluating, find_module, run_until_stopped, stop_at_input, unwrap
+from torch_gibq.running.batches import Batches, calls, repeatable
+from torch_gibq.running.models import ModelT, evaluating, find_module, run_until_stopped, stop_at_input, unwrap
 
 
 def calibrate(

@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from torch_gibq.layers.observable import Observable
 from torch_gibq.layers.quantizer import Quantized
-
-from .models import unwrap
+from torch_gibq.running.models import unwrap
 
 
 class Record:

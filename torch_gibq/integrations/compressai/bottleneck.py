@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.functional.gradients import straight_through
 from torch_gibq.layers.quantizer import Quantized, Quantizer
-from torch_gibq.training.models import evaluating
+from torch_gibq.running.models import evaluating
 
 from .tracking import DriftTracker
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_gibq._checks import check_choice
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.layers.conditional import ConditionalQuantizer
-from torch_gibq.training.models import ModelT, device_of, unwrap
+from torch_gibq.running.models import ModelT, device_of, unwrap
 
 from .bottleneck import even_likelihoods
 from .swapping import PIXEL_BY_PIXEL, check_supported, scale_bound, swap

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq._tensors import cpu_by_default
+from torch_gibq.running.batches import as_call
+from torch_gibq.running.models import copy_model, dtype_of, unwrap
 from torch_gibq.runtime import halves as runtime
 from torch_gibq.runtime.description import CODER_FILE, Description, file_checksum
 from torch_gibq.runtime.extent import Part
@@ -22,8 +24,6 @@ from torch_gibq.surgery.splitting.halves import Sender
 from torch_gibq.surgery.splitting.split import split
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.taps import hook_cut
-from torch_gibq.training.batches import as_call
-from torch_gibq.training.models import copy_model, dtype_of, unwrap
 
 from .graphs import ReceiverGraph, SenderGraph, outline
 from .onnx_files import write_graph

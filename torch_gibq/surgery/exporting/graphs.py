@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_gibq.functional.layout import Positions
+from torch_gibq.coding.layout import Positions
+from torch_gibq.running.models import StopForward
+from torch_gibq.running.outputs import attributes_of
 from torch_gibq.surgery.inserting.attachment import InsertedBottleneck
 from torch_gibq.surgery.tracing.taps import Found, Handler, feature_leaves, handling, with_leaves
-from torch_gibq.training.models import StopForward
-from torch_gibq.training.outputs import attributes_of
 
 
 class _Graph(nn.Module):

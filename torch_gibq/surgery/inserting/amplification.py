@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torch_gibq.training.call import Call
-from torch_gibq.training.models import device_of, evaluating
-from torch_gibq.training.task import Task, UnequalOutputsError
-from torch_gibq.training.tasks import CustomLoss
+from torch_gibq.running.call import Call
+from torch_gibq.running.models import device_of, evaluating
+from torch_gibq.running.tasks import CustomLoss
+from torch_gibq.running.tasks.base import Task, UnequalOutputsError
 
 from .attachment import InsertedBottleneck, attach, detach
 

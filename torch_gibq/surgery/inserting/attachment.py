@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_gibq.functional.layout import Positions
+from torch_gibq.coding.layout import Positions
 from torch_gibq.layers.bottleneck import Bottleneck
 from torch_gibq.layers.transform import Transform
+from torch_gibq.running.call import Call
+from torch_gibq.running.joining import join
+from torch_gibq.running.models import copy_model, device_of, dtype_of, find_module, named_weights
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.taps import Found, Handler
-from torch_gibq.training.call import Call
-from torch_gibq.training.joining import join
-from torch_gibq.training.models import copy_model, device_of, dtype_of, find_module, named_weights
 
 from .first_pass import first_pass
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_gibq.running.call import Call
+from torch_gibq.running.models import device_of
 from torch_gibq.surgery.tracing.language import cache_in
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.taps import Found, Handler
-from torch_gibq.training.call import Call
-from torch_gibq.training.models import device_of
 
 
 def first_pass(

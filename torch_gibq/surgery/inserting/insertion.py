@@ -13,12 +13,12 @@ from torch_gibq._checks import check_choice, check_count
 from torch_gibq._ranks import from_all_ranks, from_first_rank
 from torch_gibq._tensors import cpu_by_default
 from torch_gibq.layers.quantizer import build_quantizer, quantizer_named
+from torch_gibq.running.batches import Batches, calls
+from torch_gibq.running.call import Call
+from torch_gibq.running.habits import batch_dimension
+from torch_gibq.running.models import ModelT, find_module, forget_compiled_graphs, unwrap
+from torch_gibq.running.tasks import CustomLoss, TaskSpec, resolve_task
 from torch_gibq.surgery.tracing.survey import Survey, survey
-from torch_gibq.training.batches import Batches, calls
-from torch_gibq.training.call import Call
-from torch_gibq.training.habits import batch_dimension
-from torch_gibq.training.models import ModelT, find_module, forget_compiled_graphs, unwrap
-from torch_gibq.training.tasks import CustomLoss, TaskSpec, resolve_task
 
 from .amplification import best_amplification
 from .attachment import InsertedBottleneck, attach, detach, find_bottleneck, without_nested_tensors

@@ -14,12 +14,12 @@ from torch_gibq._tensors import cpu_by_default, fitting_mode
 from torch_gibq.fitting.decomposition import decompose
 from torch_gibq.fitting.tally import Tally, joint_samples
 from torch_gibq.fitting.warnings import warn_of_small_calibration
+from torch_gibq.running.call import Call
+from torch_gibq.running.models import device_of, evaluating
+from torch_gibq.running.tasks.base import Task
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.survey import Survey
 from torch_gibq.surgery.tracing.taps import Found, Handler, handling, hook_cut
-from torch_gibq.training.call import Call
-from torch_gibq.training.models import device_of, evaluating
-from torch_gibq.training.task import Task
 
 from .amplification import TrialBatches
 from .design import Part

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gibq.functional.request import MaxBytes
+from torch_gibq.coding.request import MaxBytes
 from torch_gibq.surgery.tracing.language import MASK, POSITIONS, cache_in, is_encoder_decoder
 from torch_gibq.surgery.tracing.signature import name_arguments
 

@@ -13,12 +13,12 @@ from torch_gibq._checks import check_amount
 from torch_gibq.coding.call_header import Header, Input
 from torch_gibq.errors import PacketError
 from torch_gibq.layers.stored import entries_under
+from torch_gibq.running.batches import as_call
+from torch_gibq.running.models import device_of, dtype_of, find_module, named_weights, unwrap
 from torch_gibq.surgery.inserting.attachment import InsertedBottleneck, bare_copy, without_nested_tensors
 from torch_gibq.surgery.tracing.dataflow import trace
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.taps import Found, Handler, handling, hook_cut
-from torch_gibq.training.batches import as_call
-from torch_gibq.training.models import device_of, dtype_of, find_module, named_weights, unwrap
 
 from .hollow import blank_like, hollow_copy
 

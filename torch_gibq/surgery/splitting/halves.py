@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq.coding.frame import as_packets, read_max_bytes
+from torch_gibq.coding.request import MaxBytes
 from torch_gibq.errors import PacketError
-from torch_gibq.functional.request import MaxBytes
+from torch_gibq.running.call import Call
+from torch_gibq.running.joining import join, pick
 from torch_gibq.surgery.inserting.attachment import InsertedBottleneck
 from torch_gibq.surgery.tracing.language import cache_in
 from torch_gibq.surgery.tracing.taps import at_cut, handling
-from torch_gibq.training.call import Call
-from torch_gibq.training.joining import join, pick
 
 from .half import Half
 from .hollow import ShapesOnly

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from torch_gibq._precision import autocast_dtype
-from torch_gibq.training.models import copy_model
+from torch_gibq.running.models import copy_model
 
 _REMEMBERED_SHAPES = 256
 _STAND_IN = "_is_gibq_stand_in"

@@ -5,13 +5,13 @@ from torch import Tensor, nn
 
 from torch_gibq._checks import check_amount
 from torch_gibq._tensors import cpu_by_default
+from torch_gibq.running.models import device_of, dtype_of, evaluating, unwrap
+from torch_gibq.running.outputs import tensors_within
 from torch_gibq.surgery.inserting.attachment import bare_copy, require_bottleneck, without_nested_tensors
 from torch_gibq.surgery.tracing.crossing import check_cut
 from torch_gibq.surgery.tracing.dataflow import trace
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.taps import feature_leaves
-from torch_gibq.training.models import device_of, dtype_of, evaluating, unwrap
-from torch_gibq.training.outputs import tensors_within
 
 from .halves import Receiver, Sender
 from .sides import divide

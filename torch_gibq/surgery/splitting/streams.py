@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_gibq.coding.frame import CHECKSUM_BYTES, Frame, as_packets
+from torch_gibq.coding.request import MaxBytes
 from torch_gibq.errors import PacketError
-from torch_gibq.functional.request import MaxBytes
 from torch_gibq.surgery.tracing.language import (
     MASK,
     POSITIONS,

@@ -15,8 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_gibq.training.models import evaluating
-from torch_gibq.training.outputs import tensors_within
+from torch_gibq.running.models import evaluating
+from torch_gibq.running.outputs import tensors_within
 
 from .taps import Features, feature_leaves, with_leaves
 

@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from torch_gibq.coding.call_header import Input
-from torch_gibq.functional.layout import Layout, nearest_rectangle
+from torch_gibq.coding.layout import Layout, nearest_rectangle
 
 from .dataflow import Dataflow
 from .taps import Tap

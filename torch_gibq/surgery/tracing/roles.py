@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq.coding.call_header import Input
-from torch_gibq.training.habits import positional_names
+from torch_gibq.running.habits import positional_names
 
 from .dataflow import Dataflow
 from .language import MASK, POSITIONS, is_causal

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence
 
 from torch_gibq.coding.call_header import CallHeader, Input
-from torch_gibq.training.call import Call, is_tensor_list
+from torch_gibq.running.call import Call, is_tensor_list
 
 from .taps import padded
 

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch_gibq.coding.call_header import Header, Input
 from torch_gibq.coding.call_packets import CallPackets
 from torch_gibq.coding.frame import Frame
-from torch_gibq.functional.layout import Positions
-from torch_gibq.functional.request import positions_of
-from torch_gibq.training.batches import Batches, calls
-from torch_gibq.training.call import Call
+from torch_gibq.coding.layout import Positions
+from torch_gibq.coding.request import positions_of
+from torch_gibq.running.batches import Batches, calls
+from torch_gibq.running.call import Call
 
 from .language import POSITIONS, past_length
 from .signature import Signature

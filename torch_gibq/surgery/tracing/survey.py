@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from torch_gibq.coding.call_header import Input
-from torch_gibq.functional.layout import Layout
-from torch_gibq.training.call import Call, batch_dim_of, is_tensor_list
-from torch_gibq.training.detection import are_detections
-from torch_gibq.training.habits import positional_names, takes_list
-from torch_gibq.training.models import device_of
-from torch_gibq.training.outputs import tensors_within
+from torch_gibq.coding.layout import Layout
+from torch_gibq.running.call import Call, batch_dim_of, is_tensor_list
+from torch_gibq.running.habits import positional_names, takes_list
+from torch_gibq.running.models import device_of
+from torch_gibq.running.outputs import tensors_within
+from torch_gibq.running.tasks.detection import are_detections
 
 from .crossing import named_leaf, other_crossings
 from .dataflow import Dataflow, ModuleCall, trace

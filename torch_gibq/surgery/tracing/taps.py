@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from torch_gibq.training.models import StopForward
+from torch_gibq.running.models import StopForward
 
 Features = Tensor | PackedSequence
 Handler = Callable[[int, Any], Any]

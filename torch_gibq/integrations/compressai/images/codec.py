@@ -14,12 +14,12 @@ from torch_gibq._checks import check_amount, check_count
 from torch_gibq._memory import check_memory
 from torch_gibq._precision import without_autocast
 from torch_gibq.coding.frame import as_packets, fingerprint, read_max_bytes
+from torch_gibq.coding.request import MaxBytes
 from torch_gibq.errors import PacketError, naming_errors
 from torch_gibq.fitting.warnings import warn
-from torch_gibq.functional.request import MaxBytes
 from torch_gibq.layers.conditional import ConditionalQuantizer
-from torch_gibq.training.models import copy_model, device_of, dtype_of, unwrap
-from torch_gibq.training.tasks import TaskSpec
+from torch_gibq.running.models import copy_model, device_of, dtype_of, unwrap
+from torch_gibq.running.tasks import TaskSpec
 
 from ..swapping import check_supported
 from .downstream import Downstream

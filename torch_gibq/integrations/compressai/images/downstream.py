@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d
 
 from torch_gibq._checks import check_count
-from torch_gibq.training.models import evaluating
-from torch_gibq.training.task import Task, UnequalOutputsError, main_output
-from torch_gibq.training.tasks import Classification, CustomLoss, TaskSpec, resolve_task
+from torch_gibq.running.models import evaluating
+from torch_gibq.running.tasks import Classification, CustomLoss, TaskSpec, resolve_task
+from torch_gibq.running.tasks.base import Task, UnequalOutputsError, main_output
 
 from .packet import REACH
 

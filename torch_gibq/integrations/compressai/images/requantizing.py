@@ -18,8 +18,8 @@ from torch_gibq.fitting.conditional import ENOUGH_VALUES
 from torch_gibq.fitting.prediction import Example
 from torch_gibq.fitting.warnings import warn
 from torch_gibq.layers.conditional import ConditionalQuantizer
-from torch_gibq.training.models import copy_model, dtype_of, unwrap
-from torch_gibq.training.tasks import TaskSpec
+from torch_gibq.running.models import copy_model, dtype_of, unwrap
+from torch_gibq.running.tasks import TaskSpec
 
 from .codec import OCTAVES, ImageCodec
 from .inputs import each_image

@@ -1,17 +1,13 @@
-"""The tasks that users name or define."""
+"""The task of a classifier."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .detection import Detection
-from .task import Task, normalized, random_signs, real_positions
-
-TaskSpec = str | Callable[..., Tensor]
+from .base import Task, normalized, random_signs, real_positions
 
 
 class Classification(Task):
@@ -53,40 +49,3 @@ class Classification(Task):
         logits = self._select(output).float()
         logits = logits[:, None] if logits.dim() == 1 else logits.movedim(1, -1) if logits.dim() > 3 else logits
         return functional.pad(logits, (1, 0)) if logits.shape[-1] == 1 else logits
-
-
-class CustomLoss(Task):
-    """The user's ``loss(output, target)``, whose gradients on labelled data give the metric."""
-
-    quality_name = "loss"
-
-    def __init__(self, loss: Callable[[Any, Any], Tensor]) -> None:
-        super().__init__()
-        self._loss = loss
-
-    def probe(self, output: Any, target: Any, mask: Tensor | None, random: torch.Generator) -> Tensor:
-        return self.loss(output, target)
-
-    def loss(self, output: Any, target: Tensor | None) -> Tensor:
-        if target is None:
-            raise ValueError("task(output, target) needs batches with labels. Without them, pass task(output).")
-        return self._loss(output, target).mean()
-
-    def agreement(self, output: Any, original: Any, mask: Tensor | None) -> float:
-        return self.quality(output, self.as_target(original))
-
-
-def resolve_task(task: TaskSpec) -> Task:
-    """Read the ``task`` argument of ``insert``."""
-    named = {"classification": Classification, "mse": Task, "detection": Detection}
-    if isinstance(task, str) and task in named:
-        return named[task]()
-    if not callable(task):
-        raise ValueError(f"task must be 'classification', 'mse', 'detection' or a callable, but is {task!r}.")
-    try:
-        inspect.signature(task.forward if isinstance(task, torch.nn.Module) else task).bind(None)
-    except TypeError:
-        return CustomLoss(task)
-    except ValueError:  # Built-in functions, such as torch.sigmoid, have no signature.
-        pass
-    return Task(task)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .outputs import tensors_within
+from torch_gibq.running.outputs import tensors_within
 
 
 class UnequalOutputsError(ValueError):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .task import Task, normalized, random_signs
+from .base import Task, normalized, random_signs
 
 _LOWEST_SCORE = 1e-3
 _BOX_WEIGHT = 10.0

@@ -15,15 +15,15 @@ from torch_gibq._checks import check_amount, check_choice, check_count
 from torch_gibq._ranks import alone
 from torch_gibq.fitting.warnings import warn
 from torch_gibq.losses import BitBudget
-from torch_gibq.training.batches import Batches, repeatable
-from torch_gibq.training.call import Call
-from torch_gibq.training.models import copy_model, device_of, evaluating, run_until_stopped, stop_at_input, unwrap
-from torch_gibq.training.recording import record
-from torch_gibq.training.schedule import warm_cosine
-from torch_gibq.training.task import Task
-from torch_gibq.training.tasks import TaskSpec, resolve_task
+from torch_gibq.running.batches import Batches, repeatable
+from torch_gibq.running.call import Call
+from torch_gibq.running.models import copy_model, device_of, evaluating, run_until_stopped, stop_at_input, unwrap
+from torch_gibq.running.tasks import TaskSpec, resolve_task
+from torch_gibq.running.tasks.base import Task
+from torch_gibq.surgery.inserting.attachment import InsertedBottleneck, require_bottleneck
 
-from .inserting.attachment import InsertedBottleneck, require_bottleneck
+from .recording import record
+from .schedule import warm_cosine
 
 _SHORTEST_USEFUL = 2
 _TRIALS, _NOTABLE_RISE = 4, 1.25
