@@ -14,6 +14,7 @@ from torch_gibq.errors import PacketError, naming_errors
 
 from .description import Description, file_checksum
 from .extent import wanted_slots
+from .sessions import import_onnxruntime
 
 SLOTS, LENGTHS = "gibq_slots", "gibq_lengths"
 
@@ -24,11 +25,7 @@ class _Half:
     def __init__(
         self, folder: str | os.PathLike[str], *, threads: int | None = None, providers: Sequence[Any] | None = None
     ) -> None:
-        try:
-            import onnxruntime
-        except ImportError as error:
-            raise ImportError("torch_gibq.runtime needs onnxruntime. Run: pip install onnxruntime") from error
-
+        onnxruntime = import_onnxruntime()
         self._description, path = Description.read(Path(folder)), Path(folder) / self.graph_file
         if file_checksum(path) != self._description.graphs[self.graph_file]:
             raise ValueError(f"{path} is damaged, or comes from another export than the tables beside it.")

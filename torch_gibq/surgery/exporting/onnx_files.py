@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_gibq.runtime.sessions import import_onnxruntime
+
 _TOLERANCE = 2e-3
 
 
 def write_graph(module: nn.Module, inputs: Mapping[str, Tensor], sequences: Collection[str], path: Path) -> None:
     """The batch stays free, and so does dimension 1 of the inputs that ``sequences`` names."""
-    import onnxruntime
-
+    onnxruntime = import_onnxruntime()
     free = torch.export.Dim.AUTO
     sizes = tuple({0: free, 1: free} if name in sequences else {0: free} for name in inputs)
     try:
