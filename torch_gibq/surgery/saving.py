@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._files import write_atomically
+from torch_gibq._files import SAFETENSORS, FileKind, check_output, write_atomically
 from torch_gibq.formats.files import FORMAT_KEY, read_tensors
 from torch_gibq.formats.header import FORMAT_VERSION
 from torch_gibq.running.models import ModelT, forget_compiled_graphs, unwrap
@@ -26,10 +26,19 @@ _BUILDERS = {
     "Receiver": "surgery.splitting.halves",
 }
 """The classes that a file can build, from what their ``blueprint`` method said. A file can name no other."""
+# The name counts too, so that a damaged file can be saved anew.
+_WEIGHTS = FileKind(SAFETENSORS.name, lambda path: path.suffix == ".safetensors" or SAFETENSORS.recognises(path))
 
 
-def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write the state of a model, a codec, a sender or a receiver. A failure leaves an earlier file as it was."""
+def save(model: nn.Module, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write the state of a model, a codec, a sender or a receiver, as a safetensors file.
+
+    An earlier file keeps its permissions, and a failure leaves it as it was. A symbolic link is followed.
+
+    Raises:
+        FileExistsError: If ``path`` holds something other than safetensors, unless ``overwrite`` is set.
+    """
+    check_output(Path(path), _WEIGHTS, "Name another file, or pass overwrite=True.", overwrite=overwrite)
     root: Any = unwrap(model)
     if find_bottleneck(root) is not None:
         require_bottleneck(root)

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torch_gibq._files import PLOT, check_output, write_plot
 from torch_gibq.running.batches import Batches, calls, repeatable
 from torch_gibq.running.call import Call
 from torch_gibq.running.habits import batch_dimension
@@ -22,6 +24,8 @@ from .splitting.split import split
 from .tracing.signature import name_arguments
 
 Halves = tuple[Sender, Receiver]
+
+_DPI = 150
 
 
 class SweepPoint(NamedTuple):
@@ -52,8 +56,22 @@ class Sweep:
         lines.insert(1, ["-" * width for width in widths])
         return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
-    def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw a curve for each layer into an image file. Needs matplotlib."""
+    def plot(self, path: str | os.PathLike[str] | BinaryIO, *, overwrite: bool = False) -> None:
+        """Draw a curve for each layer into an image file. Needs matplotlib.
+
+        Raises:
+            FileExistsError: If ``path`` holds something other than a plot, unless ``overwrite`` is set.
+        """
+        if not isinstance(path, str | os.PathLike):
+            self._figure().savefig(path, dpi=_DPI)
+            return
+        path = Path(path)
+        if not path.suffix:
+            path = path.with_suffix(".png")
+        check_output(path, PLOT, "Name another file, or pass overwrite=True.", overwrite=overwrite)
+        write_plot(path, self._figure(), _DPI)
+
+    def _figure(self) -> Any:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(6, 4), layout="constrained")
@@ -67,7 +85,7 @@ class Sweep:
         axes.set(xlabel="bytes per sample", ylabel=self.quality_name)
         axes.grid(alpha=0.3)
         axes.legend()
-        figure.savefig(path, dpi=150)
+        return figure
 
 
 def sweep(
