@@ -26,9 +26,9 @@ from torchvision.transforms.functional import center_crop
 import torch_gibq as gibq
 from benchmarks.memory import peak_megabytes
 from benchmarks.timing import median_seconds, print_table
+from torch_gibq.codecs.passes import Recorder
 from torch_gibq.coding.side_information import write_unary
 from torch_gibq.integrations.compressai import ImageCodec, requantize
-from torch_gibq.integrations.compressai.images.passes import Recorder
 from torch_gibq.recipes.codecs.models import read_model
 from torch_gibq.recipes.codecs.pictures import psnr, read_image
 from torch_gibq.recipes.images.classifier import Classifier

@@ -60,10 +60,24 @@ def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -
         raise ValueError(f"{name} must be an integer {limits}, but is {value!r}.")
 
 
-def check_amount(name: str, value: Any) -> None:
-    number = value.item() if isinstance(value, Tensor | np.ndarray | np.number) and not value.ndim else value
-    if isinstance(number, bool) or not isinstance(number, int | float) or not 0 <= number <= _LARGEST_FLOAT:
+def as_amount(name: str, value: Any) -> float:
+    """Return one finite number that is not negative. It may come in a tensor or an array."""
+    is_wrapped = isinstance(value, Tensor | np.ndarray | np.generic)
+    if is_wrapped and math.prod(value.shape) != 1:
+        raise ValueError(f"{name} must be one number, but has shape {tuple(value.shape)}.")
+    number = value.item() if is_wrapped else value
+    if isinstance(number, bool) or not isinstance(number, int | float):
+        raise ValueError(f"{name} must be an int or a float, but is {value!r:.60}.")
+    if not 0 <= number <= _LARGEST_FLOAT:
         raise ValueError(f"{name} must be finite and not negative, but is {value!r}.")
+    return float(number)
+
+
+def check_amount(name: str, value: Any) -> None:
+    """Like `as_amount`, for a value that is used as it is, where any dimension would broadcast."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim:
+        raise ValueError(f"{name} must be one number without dimensions, but has shape {tuple(value.shape)}.")
+    as_amount(name, value)
 
 
 def check_beta(beta: float | None) -> None:

@@ -1,6 +1,7 @@
 """Keeps the sensitive arithmetic of a layer out of half precision."""
 
 import contextlib
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -10,6 +11,15 @@ def without_autocast(tensor: Tensor) -> contextlib.AbstractContextManager[object
     """A context in which autocast is off on ``tensor``'s device."""
     device = tensor.device.type
     return contextlib.nullcontext() if autocast_dtype(device) is None else torch.autocast(device, enabled=False)
+
+
+@contextlib.contextmanager
+def full_precision(tensor: Tensor) -> Iterator[None]:
+    """A context without autocast and TF32 on ``tensor``'s device."""
+    cudnn = torch.backends.cudnn
+    precise = cudnn.flags(cudnn.enabled, allow_tf32=False) if tensor.is_cuda else contextlib.nullcontext()
+    with without_autocast(tensor), precise:
+        yield
 
 
 def autocast_dtype(device: str) -> torch.dtype | None:

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from torch_gibq.codecs.packet import LONGEST_OPENING, read_size
 from torch_gibq.errors import naming_errors
-from torch_gibq.integrations.compressai.images.packet import LONGEST_OPENING, read_size
 
 from .models import read_codec
 from .pictures import write_image

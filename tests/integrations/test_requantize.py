@@ -15,9 +15,9 @@ pytest.importorskip("compressai")
 from compressai.models import Cheng2020Anchor, JointAutoregressiveHierarchicalPriors
 from image_models import ARCHITECTURES, cosine_codec, lively, pictures
 
+from torch_gibq.codecs import packet as layout
 from torch_gibq.coding.side_information import write_number
 from torch_gibq.integrations.compressai import requantize
-from torch_gibq.integrations.compressai.images import packet as layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_gibq.FitWarning")
 

@@ -37,45 +37,47 @@ def fit_prediction(examples: Sequence[Example], groups: Sequence[slice]) -> tupl
 
     Each half of the examples judges the kernels of the other, and so picks a ridge, or no prediction, for each channel.
     """
-    halves = examples[::2], examples[1::2]
-    if not all(halves) or len(groups) < 2:
+    if len(examples) < 2 or len(groups) < 2:
         return None
-    products = [_products(half) for half in halves]
-    plain = _relative_errors(examples, None)
-    left = torch.stack(
-        [
-            _relative_errors(halves[0], _kernel(*products[1], groups, ridge))
-            + _relative_errors(halves[1], _kernel(*products[0], groups, ridge))
-            for ridge in _RIDGES
-        ]
-    )
-    left, best = (left / plain).nan_to_num(1).min(0)
-    is_predicted = left < _MOST_VARIANCE_LEFT
-    narrowing = left.where(is_predicted, 1.0).sqrt()
+    even = examples[::2]
+    odd = examples[1::2]
+    even_gram, even_cross = _products(even)
+    odd_gram, odd_cross = _products(odd)
+    errors = [
+        _relative_errors(even, _kernel(odd_gram, odd_cross, groups, ridge))
+        + _relative_errors(odd, _kernel(even_gram, even_cross, groups, ridge))
+        for ridge in _RIDGES
+    ]
+    variance_left, best = (torch.stack(errors) / _relative_errors(examples, None)).nan_to_num(1).min(0)
+    is_predicted = variance_left < _MOST_VARIANCE_LEFT
+    narrowing = variance_left.where(is_predicted, 1.0).sqrt()
     saved = -narrowing.log2().sum() * sum(each.values[0, 0].numel() for each in examples)
     spent = sum((each.variance / ROUNDING_NOISE).log2().sum() / 2 for each in examples)
     if not saved > _LEAST_SHARE_SAVED * spent + GROUP_BITS * (len(groups) - 1) * len(examples):
         return None
-    gram, cross = (first + second for first, second in zip(*products, strict=True))
-    kernels = torch.stack([_kernel(gram, cross, groups, ridge) for ridge in _RIDGES])
+    kernels = torch.stack([_kernel(even_gram + odd_gram, even_cross + odd_cross, groups, ridge) for ridge in _RIDGES])
     return kernels[best, torch.arange(len(best))] * is_predicted[:, None, None, None], narrowing
 
 
 def _products(examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
     """Return the normal equations, in which calm positions count as much as busy ones."""
     weights = [1 / each.variance.mean(1).flatten() for each in examples]
-    channels, unit = examples[0].values.shape[1], torch.cat(weights).mean()
-    gram, cross = (examples[0].values.new_zeros(channels * SIDE**2, n) for n in (channels * SIDE**2, channels))
+    mean_weight = torch.cat(weights).mean()
+    channels = examples[0].values.shape[1]
+    inputs = channels * SIDE**2
+    gram = examples[0].values.new_zeros(inputs, inputs)
+    cross = examples[0].values.new_zeros(inputs, channels)
     for each, weight in zip(examples, weights, strict=True):
         neighbours = unfold(each.decoded, SIDE, padding=SIDE // 2)[0]
-        weighted = neighbours * (weight / unit)
+        weighted = neighbours * (weight / mean_weight)
         gram.addmm_(weighted, neighbours.T)
         cross.addmm_(weighted, each.values[0].flatten(1).T)
     return gram, cross
 
 
 def _kernel(gram: Tensor, cross: Tensor, groups: Sequence[slice], ridge: float) -> Tensor:
-    weight, places = torch.zeros_like(cross.T), torch.arange(len(gram)).view(-1, SIDE**2)
+    weight = torch.zeros_like(cross.T)
+    places = torch.arange(len(gram)).view(-1, SIDE**2)
     for index, group in enumerate(groups[1:], 1):
         known = torch.cat([places[earlier] for earlier in groups[:index]]).flatten()
         system = gram[known][:, known].double() + ridge * torch.eye(len(known))

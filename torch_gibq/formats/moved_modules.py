@@ -8,6 +8,13 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "integrations.compressai.images.codec": "integrations.compressai.image_codec",
+    "integrations.compressai.images.density": "codecs.density",
+    "integrations.compressai.images.downstream": "codecs.downstream",
+    "integrations.compressai.images.geometry": "integrations.compressai.old_geometry",
+    "integrations.compressai.images.predictor": "codecs.predictor",
+    "integrations.compressai.images.requantizing": "integrations.compressai.image_codec",
+    "integrations.compressai.images.stand_ins": "integrations.compressai.stand_ins",
     "integrations.tracking": "integrations.compressai.tracking",
     "surgery.attachment": "surgery.inserting.attachment",
     "surgery.halves": "surgery.splitting.halves",
@@ -30,8 +37,14 @@ _PACKAGE = "torch_gibq."
 
 class _MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def find_spec(self, name: str, path: Any, target: Any = None) -> importlib.machinery.ModuleSpec | None:
-        is_moved = name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in _MOVED
-        return importlib.machinery.ModuleSpec(name, self) if is_moved else None
+        if not name.startswith(_PACKAGE):
+            return None
+        old_name = name.removeprefix(_PACKAGE)
+        if old_name in _MOVED:
+            return importlib.machinery.ModuleSpec(name, self)
+        if any(moved.startswith(f"{old_name}.") for moved in _MOVED):  # A folder that is gone becomes an empty one.
+            return importlib.machinery.ModuleSpec(name, None, is_package=True)
+        return None
 
     def exec_module(self, module: ModuleType) -> None:
         name = module.__name__

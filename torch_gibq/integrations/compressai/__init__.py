@@ -7,8 +7,7 @@ except ImportError as error:
 
 from .bottleneck import QuantizerBottleneck, QuantizerLatentCodec
 from .conditional import ConditionalLatentCodec, QuantizerConditional, use_conditional_quantizer
-from .images.codec import ImageCodec
-from .images.requantizing import requantize
+from .image_codec import ImageCodec, requantize
 
 __all__ = [
     "ConditionalLatentCodec",

@@ -6,29 +6,21 @@ arrangement of hyperpriors, channel groups and checkerboards works, and nothing 
 
 import contextlib
 import contextvars
+import copy
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from compressai.entropy_models import EntropyBottleneck, GaussianConditional
 from compressai.latent_codecs import ChannelGroupsLatentCodec
 from torch import Tensor, nn
 
-from ..bottleneck import QuantizerBottleneck
-from ..conditional import ScalesAsIndexes, replace_conditionals
-from ..swapping import scale_bound, swap
-from .density import Density
+from torch_gibq.codecs.density import Density
+from torch_gibq.codecs.model import Pass
 
-
-class Pass(Protocol):
-    """Writes or reads the latents of one image, in the order in which the model asks. A reader is given no latent."""
-
-    def side(self, index: int, z: Tensor | None, size: Sequence[int]) -> Tensor:
-        """Code the latent of the model's ``index``-th entropy bottleneck, and return what the receiver gets."""
-
-    def main(self, y: Tensor | None, scales: Tensor, means: Tensor | None) -> Tensor:
-        """Likewise for a latent with predicted scales."""
-
+from .bottleneck import QuantizerBottleneck
+from .conditional import ScalesAsIndexes, replace_conditionals
+from .swapping import scale_bound, swap
 
 _PASS: contextvars.ContextVar[Pass] = contextvars.ContextVar("pass")
 
@@ -43,7 +35,8 @@ def running(current: Pass) -> Iterator[None]:
 
 
 def _current() -> Pass:
-    if (current := _PASS.get(None)) is None:
+    current = _PASS.get(None)
+    if current is None:
         raise ValueError("this model belongs to an ImageCodec. Call the codec's compress and decompress.")
     return current
 
@@ -67,7 +60,7 @@ class BottleneckStandIn(EntropyBottleneck):
         with torch.random.fork_rng([]):
             super().__init__(original.channels, filters=getattr(original, "filters", ()))
         self.index = index
-        theirs = dict(original.named_parameters()) if not isinstance(original, QuantizerBottleneck) else {}
+        theirs = {} if isinstance(original, QuantizerBottleneck) else dict(original.named_parameters())
         for name, weight in self.named_parameters():
             weight.data = theirs.get(name, torch.zeros_like(weight)).detach()
 
@@ -99,13 +92,26 @@ def install_stand_ins(model: Any) -> list[nn.Module]:
         )
     if not conditionals and any(isinstance(each, QuantizerBottleneck) for each in bottlenecks):
         raise ValueError(f"{name} already codes its latent with a torch_gibq quantizer. Use its own compress.")
-    coders: list[nn.Module] = [each if isinstance(each, QuantizerBottleneck) else Density(each) for each in bottlenecks]
+    coders = [_coder_for(each) for each in bottlenecks]
     swap(model, {each: BottleneckStandIn(each, index) for index, each in enumerate(bottlenecks)})
     replace_conditionals(model, {each: ConditionalStandIn(scale_bound(each)) for each in conditionals})
-    for groups in (each for each in model.modules() if isinstance(each, ChannelGroupsLatentCodec)):
-        for layer in (*groups.channel_context.values(), *filter(None, [getattr(model, "g_s", None)])):
-            layer.register_forward_pre_hook(_in_own_precision)
+    for groups in model.modules():
+        if isinstance(groups, ChannelGroupsLatentCodec):
+            for layer in (*groups.channel_context.values(), getattr(model, "g_s", None)):
+                if layer is not None:
+                    layer.register_forward_pre_hook(_in_own_precision)
     return coders
+
+
+def _coder_for(bottleneck: EntropyBottleneck) -> nn.Module:
+    if isinstance(bottleneck, QuantizerBottleneck):
+        return bottleneck
+    exact = copy.deepcopy(bottleneck).cpu().double()
+
+    def cumulative(points: Tensor) -> Tensor:
+        return exact._logits_cumulative(points, stop_gradient=True).sigmoid()
+
+    return Density(bottleneck.quantiles.detach()[:, 0, 1], cumulative)
 
 
 def _in_own_precision(layer: nn.Module, args: tuple[Tensor, ...]) -> tuple[Tensor, ...]:

@@ -16,6 +16,7 @@ from .predictor import Predictor
 
 AMPLIFIED_VARIANCES = (0.02, 0.15, 1.0)
 """Each weight of an amplification acts on the elements whose predicted variance is about one of these, or less."""
+NO_AMPLIFICATION = (0.0, 0.0, 0.0)
 _NO_PREDICTION = Predictor(0)
 
 
@@ -23,14 +24,14 @@ class Setting(NamedTuple):
     """What both ends code an image with."""
 
     bottlenecks: Any
-    """A coder for the latent of each entropy bottleneck."""
+    """A coder for each of the model's fixed densities."""
     predictors: Iterable[Any]
     """One for each main latent."""
     has_hyperprior: bool
-    """Without one, a bottleneck's latent is the main one, and each channel has a fixed scale."""
+    """Without one, a latent with a fixed density is a main one, and each channel has a fixed scale."""
     quantizer: ConditionalQuantizer
     step: float
-    amplification: Sequence[float] = (0.0, 0.0, 0.0)
+    amplification: Sequence[float] = NO_AMPLIFICATION
     """A decoder that was trained on noise shrinks narrow values. Centroids are shrunk already, so this undoes it."""
     factors: Tensor | None = None
     """The factor on the step in each region of the image, (rows, columns)."""
@@ -39,6 +40,14 @@ class Setting(NamedTuple):
         if self.factors is None:
             return self.step
         return self.step * interpolate(self.factors.to(latent.device)[None, None], latent.shape[2:])
+
+    def gain_for(self, scales: Tensor) -> Tensor | float:
+        """Return the factor by which the amplification multiplies each decoded value."""
+        variance = scales.square()
+        gain: Tensor | float = 1.0
+        for weight, knee in zip(self.amplification, AMPLIFIED_VARIANCES, strict=True):
+            gain = gain + weight * knee / (variance + knee)
+        return gain
 
 
 class Latent(NamedTuple):
@@ -51,28 +60,40 @@ class Latent(NamedTuple):
 
 
 class _Pass:
+    """What writing and reading have in common, so that both ends compute the same values."""
+
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.table_check, self._predictors = setting, 0, iter(setting.predictors)
+        self.setting = setting
+        self.table_check = 0
+        """A checksum of the tables that were chosen so far."""
+        self._predictors = iter(setting.predictors)
 
     def side(self, index: int, z: Tensor | None, size: Sequence[int]) -> Tensor:
         coder = self.setting.bottlenecks[index]
         if self.setting.has_hyperprior:
             return coder.decompress([self._side_string(coder, z)], size)
-        scales, means = (each[None, :, None, None].expand(-1, -1, *size) for each in (coder.scale, coder.median))
+        scales = coder.scale[None, :, None, None].expand(-1, -1, *size)
+        means = coder.median[None, :, None, None].expand(-1, -1, *size)
         return self.main(z, scales, means)
 
     def main(self, y: Tensor | None, scales: Tensor, means: Tensor | None) -> Tensor:
-        quantizer, step = self.setting.quantizer, self.setting.step_for(scales)
-        predictor, decoded = next(self._predictors, _NO_PREDICTION), scales.new_zeros(scales.shape)
+        quantizer = self.setting.quantizer
+        step = self.setting.step_for(scales)
+        predictor = next(self._predictors, _NO_PREDICTION)
         centred = y if y is None or means is None else y - means
-        is_predicted = predictor.is_in_use and self._predicts(predictor, centred, scales, step)
-        for group in predictor.groups if is_predicted else [slice(None)]:
-            own_scales, guess = predictor(decoded, scales, group)
-            coded = self._main_code(None if centred is None else centred[:, group], own_scales, guess, step)
-            self.table_check = zlib.crc32(coded.known.tables.byte().numpy(force=True).tobytes(), self.table_check)
-            decoded[:, group] = quantizer.from_steps(quantizer.code.values(coded), own_scales, guess, step)
-        variance, terms = scales.square(), zip(self.setting.amplification, AMPLIFIED_VARIANCES, strict=True)
-        decoded *= sum((weight * knee / (variance + knee) for weight, knee in terms), 1.0)
+        groups = [slice(None)]
+        if predictor.is_in_use and self._predicts(predictor, centred, scales, step):
+            groups = predictor.groups
+
+        decoded = scales.new_zeros(scales.shape)
+        for group in groups:
+            values = None if centred is None else centred[:, group]
+            group_scales, prediction = predictor(decoded, scales, group)
+            coded = self._main_code(values, group_scales, prediction, step)
+            tables = coded.known.tables.byte().numpy(force=True)
+            self.table_check = zlib.crc32(tables.tobytes(), self.table_check)
+            decoded[:, group] = quantizer.from_steps(quantizer.code.values(coded), group_scales, prediction, step)
+        decoded *= self.setting.gain_for(scales)
         return decoded if means is None else decoded.add_(means)
 
     def _predicts(self, predictor: Predictor, y: Any, scales: Tensor, step: Tensor | float) -> bool:
@@ -94,8 +115,9 @@ class Writer(_Pass):
         self.payloads: list[bytes] = []
 
     def _predicts(self, predictor: Predictor, y: Any, scales: Tensor, step: Tensor | float) -> bool:
-        self.payloads.append(b"\1" * predictor.pays(y, scales, step))
-        return bool(self.payloads[-1])
+        pays = predictor.pays(y, scales, step)
+        self.payloads.append(b"\1" if pays else b"")
+        return pays
 
     def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
         self.payloads += coder.compress(z)
@@ -119,35 +141,44 @@ class Recorder(Writer):
         """What was coded of each group of channels, and its scales, for a step of one."""
 
     def main(self, y: Any, scales: Tensor, means: Tensor | None) -> Tensor:
-        self.latents.append(Latent(y, scales, means, super().main(y, scales, means)))
-        return self.latents[-1].decoded.clone()
+        decoded = super().main(y, scales, means)
+        self.latents.append(Latent(y, scales, means, decoded))
+        return decoded.clone()
 
     def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
-        self.side_payloads.append(super()._side_string(coder, z))
-        return self.side_payloads[-1]
+        payload = super()._side_string(coder, z)
+        self.side_payloads.append(payload)
+        return payload
 
     def _main_code(self, y: Any, scales: Tensor, means: Tensor | None, step: Tensor | float) -> Coded:
-        self.residuals.append(((y if means is None else y - means) / step, scales / step))
+        residual = y if means is None else y - means
+        self.residuals.append((residual / step, scales / step))
         return super()._main_code(y, scales, means, step)
 
 
 class Reader(_Pass):
+    """Takes the payloads in the order in which a writer collected them."""
+
     def __init__(self, setting: Setting, payloads: Iterable[bytes]) -> None:
         super().__init__(setting)
         self._payloads = iter(payloads)
 
     def _predicts(self, predictor: Predictor, y: Any, scales: Tensor, step: Tensor | float) -> bool:
-        return bool(self._side_string(None, None))
+        return bool(self._next_payload())
 
     def _side_string(self, coder: Any, z: Tensor | None) -> bytes:
-        if (payload := next(self._payloads, None)) is None:
-            raise PacketError("the model asks for more latents than it holds")
-        return payload
+        return self._next_payload()
 
     def _main_code(self, y: Any, scales: Tensor, means: Tensor | None, step: Tensor | float) -> Coded:
         quantizer = self.setting.quantizer
         spread = quantizer.in_steps(scales, scales, None, step)[1]
-        return quantizer.code.decode([self._side_string(None, None)], spread)
+        return quantizer.code.decode([self._next_payload()], spread)
+
+    def _next_payload(self) -> bytes:
+        payload = next(self._payloads, None)
+        if payload is None:
+            raise PacketError("the model asks for more latents than it holds")
+        return payload
 
 
 class Replay(Reader):
@@ -155,11 +186,14 @@ class Replay(Reader):
 
     def __init__(self, setting: Setting, recorded: Recorder) -> None:
         super().__init__(setting, recorded.side_payloads)
-        self._latents, self.largest_error = iter(recorded.latents), 0.0
+        self.largest_error = 0.0
+        self._latents = iter(recorded.latents)
 
     def main(self, y: Tensor | None, scales: Tensor, means: Tensor | None) -> Tensor:
         sent = next(self._latents)
         error = (scales / sent.scales.to(scales)).log().abs().nan_to_num(0, 0, 0)
         self.largest_error = max(self.largest_error, float(torch.max(error)))
         decoded = sent.decoded.to(scales)
-        return decoded if means is None or sent.means is None else decoded - sent.means.to(scales) + means
+        if means is None or sent.means is None:
+            return decoded
+        return decoded - sent.means.to(scales) + means

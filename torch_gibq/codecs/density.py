@@ -1,10 +1,8 @@
-"""Coding tables for the density that an ``EntropyBottleneck`` has learned."""
+"""Coding tables for a density that a model has learned for each channel of a latent."""
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
-from compressai.entropy_models import EntropyBottleneck
 from torch import Tensor
 
 from torch_gibq._checks import check_shape
@@ -21,7 +19,13 @@ _ESCAPE = 1e-6
 
 
 class Density(StoredModule[GridCoder]):
-    """Rounds each channel about its median, as the bottleneck does, but with a coder that is safe on any bytes."""
+    """Rounds each channel about its median, and codes it with a coder that is safe on any bytes.
+
+    Args:
+        median: One for each channel.
+        cumulative: The distribution function, from and to float64 of (channels, 1, points) on the CPU. In that
+            precision, every machine rounds the tables to the same integers.
+    """
 
     _structure = ("channels",)
     _watched = ("header", "probabilities")
@@ -31,14 +35,15 @@ class Density(StoredModule[GridCoder]):
     """The deviation of the Gaussian that has as much of its mass within a half of the median."""
     probabilities: Tensor
 
-    def __init__(self, bottleneck: EntropyBottleneck) -> None:
-        super().__init__(bottleneck.quantiles.device, None)
-        self.channels = bottleneck.channels
+    def __init__(self, median: Tensor, cumulative: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(median.device, None)
+        self.channels = len(median)
         self._finish_init()
-        self._assign(_tables_of(bottleneck))
+        self._assign(_tables_of(median, cumulative))
 
     def compress(self, z: Tensor) -> list[bytes]:
-        coder, steps = self._require_fitted(), (z - self.median[:, None, None]).flatten(2).float()
+        coder = self._require_fitted()
+        steps = (z - self.median[:, None, None]).flatten(2).float()
         if not steps.isfinite().all():
             raise ValueError("the model's side information holds NaN or infinite values.")
         check_reach(steps)
@@ -70,16 +75,12 @@ def _entropy_model(probabilities: Tensor) -> EntropyModel:
 
 
 @fitting_mode()
-def _tables_of(bottleneck: EntropyBottleneck) -> dict[str, Tensor]:
-    """They are worked out in float64, so that every machine rounds them to the same integers."""
-    exact = copy.deepcopy(bottleneck).cpu().double()
-    median = exact.quantiles[:, :, 1:2].float()
+def _tables_of(median: Tensor, cumulative: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+    median = median.cpu().float()[:, None, None]
     least, members = map(torch.from_numpy, token_cells(STORED_WIDTH))
     sign = 1 - 2 * (torch.arange(STORED_WIDTH) % 2)
-    inner, outer = (
-        exact._logits_cumulative(median + sign * edge, stop_gradient=True).sigmoid()
-        for edge in (least - 0.5, least + members - 0.5)
-    )
+    inner = cumulative(median + sign * (least - 0.5))
+    outer = cumulative(median + sign * (least + members - 0.5))
     mass = (outer - inner).abs()
     mass = mass.where(mass > _NEGLIGIBLE, 0.0)
     mass[..., -1] = _ESCAPE

@@ -40,22 +40,19 @@ class Predictor(nn.Module):
         return bool((self.narrowing < 1).any())
 
     def fit(self, examples: Sequence[Example]) -> None:
-        if (fitted := fit_prediction(examples, self.groups)) is not None:
-            self.kernel.copy_(fitted[0])
-            self.narrowing.copy_(fitted[1])
+        fitted = fit_prediction(examples, self.groups)
+        if fitted is not None:
+            kernel, narrowing = fitted
+            self.kernel.copy_(kernel)
+            self.narrowing.copy_(narrowing)
 
     def pays(self, values: Tensor, scales: Tensor, step: Tensor | float) -> bool:
         """Estimate whether it shortens this latent's code. At a coarse step, or on an unusual image, it may not."""
-
-        def bits(errors: Tensor, deviations: Tensor) -> Tensor:
-            variance = (deviations / step).square() + ROUNDING_NOISE
-            distance = ((errors / step).square() + ROUNDING_NOISE) / (_DEGREES_OF_FREEDOM * variance)
-            return (variance.log2() + (_DEGREES_OF_FREEDOM + 1) * (1 + distance).log2()).sum() / 2
-
         own = (self.narrowing < 1).nonzero()[:, 0]
         means = conv2d((values / step).round() * step, self.kernel[own].to(values), padding=SIDE // 2)
-        plain = bits(values[:, own], scales[:, own])
-        predicted = bits(values[:, own] - means, scales[:, own] * self.narrowing[own, None, None])
+        plain = _estimated_bits(values[:, own] / step, scales[:, own] / step)
+        narrowed = scales[:, own] * self.narrowing[own, None, None]
+        predicted = _estimated_bits((values[:, own] - means) / step, narrowed / step)
         return bool(plain - predicted > GROUP_BITS * len(self.groups))
 
     def forward(self, decoded: Tensor, scales: Tensor, group: slice) -> tuple[Tensor, Tensor | None]:
@@ -64,3 +61,10 @@ class Predictor(nn.Module):
             return scales[:, group], None
         means = conv2d(decoded, self.kernel[group].to(decoded), padding=SIDE // 2)
         return scales[:, group] * self.narrowing[group, None, None], means
+
+
+def _estimated_bits(errors: Tensor, deviations: Tensor) -> Tensor:
+    """Return the code length under Student's t, up to a constant for each value. Both arguments are in steps."""
+    variance = deviations.square() + ROUNDING_NOISE
+    distance = (errors.square() + ROUNDING_NOISE) / (_DEGREES_OF_FREEDOM * variance)
+    return (variance.log2() + (_DEGREES_OF_FREEDOM + 1) * (1 + distance).log2()).sum() / 2

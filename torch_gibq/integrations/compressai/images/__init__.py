@@ -1,1 +1,0 @@
-"""A trained CompressAI model as a codec from images to files."""
