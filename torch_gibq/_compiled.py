@@ -6,14 +6,19 @@ where those are out of reach: numba's thread pools ignore ``torch.set_num_thread
 ``DataLoader`` worker.
 """
 
+import ast
 import contextlib
 import ctypes
 import functools
+import hashlib
+import importlib.util
 import os
 import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 _IMPORTING_PROCESS = os.getpid()
@@ -42,12 +47,51 @@ class _ForgivingCache:
             self.cache.save_overload(*arguments)
 
 
+def _imported_names(module: ModuleType, source: bytes) -> Iterator[str]:
+    """Yield the dotted names that a module imports at its top level. Some are of modules, and some of their members."""
+    for statement in ast.parse(source).body:
+        if isinstance(statement, ast.Import):
+            yield from (alias.name for alias in statement.names)
+        elif isinstance(statement, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * statement.level + (statement.module or ""), module.__package__)
+            yield base
+            yield from (f"{base}.{alias.name}" for alias in statement.names)
+
+
+@functools.cache
+def _source_digest(module_name: str) -> str:
+    """Hash the source of a module, and of all that it imports, also indirectly, from its own package or from ours."""
+    packages = {module_name.partition(".")[0], __package__}
+    sources: dict[str, bytes] = {}
+    waiting = [module_name]
+    while waiting:
+        name = waiting.pop()
+        if name in sources or name not in sys.modules or name.partition(".")[0] not in packages:
+            continue
+        module = sys.modules[name]
+        file = getattr(module, "__file__", None)
+        if file is not None and file.endswith((".py", ".pyc")):
+            sources[name] = Path(file).read_bytes()
+            waiting += _imported_names(module, sources[name])
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:16]
+
+
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Return a ``numba.njit`` decorator that caches machine code wherever a folder is writable."""
+    """Return a ``numba.njit`` decorator that caches machine code wherever a folder is writable.
+
+    Machine code includes the kernels that it calls and the constants that it reads, but numba watches only the
+    function's own file, and ignores its bounds check. It names a cache file after the function, though. So the name
+    is extended by all else that the code depends on.
+    """
     import numba
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         jit = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
+        try:
+            digest = _source_digest(function.__module__)
+        except (OSError, SyntaxError, ValueError):  # Without the sources, stale code could not be told.
+            return jit()(function)
+        function.__qualname__ += f"_{digest}_checked" if numba.config.BOUNDSCHECK else f"_{digest}"
         try:
             dispatcher = jit(cache=True)(function)
         except RuntimeError:  # Neither the install nor the home folder is writable.
