@@ -4,15 +4,24 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCH := $(BIN)/python -m benchmarks
 SIDE := $(VENV)/link
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test test-link lint bench
+.PHONY: demo test test-quick test-bounds test-link lint bench
 
 demo: $(VENV)/has-recipes
 	$(BIN)/gibq demo
 
 test: $(VENV)/has-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	$(PYTEST)
+
+test-quick: $(VENV)/has-dev
+	$(PYTEST) -m "not slow"
+
+# Compiled loops check no index unless they are told to.
+test-bounds: $(VENV)/has-dev
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(abspath $(VENV))/checked-kernels" $(PYTEST) \
+		tests/coding tests/search tests/layers/test_cap.py tests/layers/test_conditional.py tests/layers/test_packets.py
 
 test-link: $(SIDE)/has-link
 	OMP_NUM_THREADS=1 $(SIDE)/bin/python -c "import sionna.phy"
