@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
-import torch
 import torchvision
 from torch import Tensor, nn
 
+from torch_gibq._files import SAFETENSORS
+from torch_gibq.formats.files import read_torch_file
 from torch_gibq.recipes.data.images.batches import Preprocessing
 from torch_gibq.surgery.inserting.attachment import ATTRIBUTE
 
@@ -140,14 +141,12 @@ def _from_timm(name: str, pretrained: bool) -> tuple[nn.Module, Preprocessing, i
 def _read_state(path: Path) -> dict[str, Tensor]:
     if not path.is_file():
         raise ValueError(f"there is no weights file {path}. --weights takes a file, {PRETRAINED} or {RANDOM}.")
-    with path.open("rb") as file:
-        is_safetensors = file.read(9)[8:] == b"{"
     try:
-        state: Any = safetensors.torch.load_file(path) if is_safetensors else torch.load(path, "cpu", weights_only=True)
-    except Exception as error:  # The parsers raise nearly any type on a damaged file.
+        state: Any = safetensors.torch.load_file(path) if SAFETENSORS.recognises(path) else read_torch_file(path)
+    except (ValueError, safetensors.SafetensorError) as error:
         raise ValueError(
-            f"{path} is cut off, is no weights file, or holds objects other than tensors, which could run code "
-            f"({type(error).__name__}). Write it with torch.save(model.state_dict(), path)."
+            f"{path} is cut off, is no weights file, or holds objects other than tensors, which could run code. "
+            "Write it with torch.save(model.state_dict(), path)."
         ) from error
     if isinstance(state, Mapping):
         state = next((state[key] for key in _STATE_KEYS if isinstance(state.get(key), Mapping)), state)

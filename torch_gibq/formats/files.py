@@ -1,15 +1,19 @@
 """Reads the tensors of a saved model, and says what a file is if it is something else."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import safetensors
 import torch
 from torch import Tensor
+from torch.torch_version import TorchVersion
 
 from .header import FORMAT_VERSION
 
 FORMAT_KEY = "torch_gibq_format"
+_FIRST_SAFE_TORCH = "2.10"
 _TORCH_OPENINGS = (b"PK\x03\x04", b"\x80\x02\x8a\x0a")
 
 
@@ -39,15 +43,32 @@ def read_weights(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
     return (read_state_dict(path), {"format": "pt"}) if is_from_torch else _read_safetensors(path, "")
 
 
+def read_torch_file(path: Path) -> Any:
+    """Read the tensors and plain values that ``torch.save`` wrote. Every such file is opened here.
+
+    torch's restricted unpickler refuses all other objects. Before torch 2.10, a crafted file could get round that and
+    run code (CVE-2025-32434, CVE-2026-24747), so there this warns first. Only safetensors files involve no unpickler.
+    """
+    if TorchVersion(torch.__version__) < _FIRST_SAFE_TORCH:
+        warnings.warn(
+            f"{path} is a pickle, and in torch {torch.__version__} a crafted one can run code even with "
+            f"weights_only=True (CVE-2025-32434, CVE-2026-24747). Upgrade to torch {_FIRST_SAFE_TORCH} or later, or "
+            "use a safetensors file.",
+            stacklevel=2,
+        )
+    with path.open("rb") as file:
+        try:
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # The unpickler raises nearly any type.
+            raise ValueError(
+                f"{path} was written by torch.save, and is damaged or holds more than tensors, such as a whole model. "
+                "Reading that could run code. If you trust it, open it with torch.load(path, weights_only=False)."
+            ) from error
+
+
 def read_state_dict(path: Path) -> dict[str, Tensor]:
-    """Read the tensors that ``torch.save`` wrote, alone or under ``state_dict``, without running any code."""
-    try:
-        state = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # The unpickler raises nearly any type.
-        raise ValueError(
-            f"{path} was written by torch.save, and is damaged or holds more than tensors, such as a whole model. "
-            "Reading that could run code. If you trust it, open it with torch.load(path, weights_only=False)."
-        ) from error
+    """Read the tensors that ``torch.save`` wrote, alone or under ``state_dict``."""
+    state = read_torch_file(path)
     state = state.get("state_dict", state) if isinstance(state, Mapping) else state
     if not isinstance(state, Mapping) or not all(isinstance(value, Tensor) for value in state.values()):
         raise ValueError(f"{path} was written by torch.save, but holds something other than a state_dict.")

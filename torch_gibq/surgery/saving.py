@@ -62,7 +62,8 @@ def load(model: nn.Module, path: str | os.PathLike[str]) -> Any: ...
 def load(model: Any, path: str | os.PathLike[str]) -> Any:
     """Give a model of the same architecture the state that :func:`save` wrote, bottleneck included; return it.
 
-    No data is needed, and nothing in the file is executed.
+    No data is needed, and nothing in a safetensors file is executed. A file from ``torch.save`` is read with
+    ``weights_only=True``, which is not safe before torch 2.10 and gives a warning there.
 
     Args:
         model: The class ``TaskCodec`` may stand in for a codec. Given a CompressAI model and the file of a
