@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 from torch_gibq.recipes import cli
-from torch_gibq.recipes.data.images.batches import as_rgb
 from torch_gibq.recipes.data.images.loading import load_images
+from torch_gibq.recipes.data.images.reading import as_rgb
 
 
 @pytest.mark.parametrize("flags", [[], ["--train", "--quantizer", "trellis", "--trainer.max_epochs", "30"]])

@@ -4,10 +4,10 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Subset
 from torchvision.transforms import InterpolationMode
@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 from torch_gibq.recipes.data.task import DataError
 
 from .loading import Images
+from .reading import as_rgb
 
 _NAMED_FAILURES = 5
 
@@ -36,16 +37,17 @@ class Preprocessing:
         return transforms.normalize(transforms.to_tensor(transforms.center_crop(image, self.size)), self.mean, self.std)
 
 
-def as_rgb(image: Image.Image) -> Image.Image:
-    """Convert to 8-bit RGB. Pillow itself would turn floats from 0 to 1 black, and 16-bit grey white."""
-    if image.mode == "F" or image.mode.startswith("I"):
-        values = np.asarray(image, np.float64)
-        if not np.isfinite(values).all():
-            raise ValueError("it holds NaN or infinite pixels")
-        ranges = (65535,) if image.mode.startswith("I;16") else (1, 255, 65535) if image.mode == "F" else (255, 65535)
-        white = next((top for top in ranges if values.max() <= 1.5 * top), values.max())
-        image = Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
-    return (image.convert("RGBA") if image.mode == "P" else image).convert("RGB")
+class LossReport:
+    """Prints each kind of loss once, with the first picture that has it, since a folder may hold thousands."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def note(self, source: object, loss: str) -> None:
+        if loss not in self._said:
+            self._said.add(loss)
+            name = source if isinstance(source, Path) else "a picture"
+            tqdm.write(f"Warning: {name}: {loss}. Further pictures of that kind are not named.", sys.stderr)
 
 
 class ImageBatches:
@@ -67,7 +69,9 @@ class ImageBatches:
         shuffle: bool = False,
         workers: int = 0,
     ) -> None:
-        self.labels, self.unreadable = labels, unreadable
+        self.labels = labels
+        self.unreadable = unreadable
+        self._losses = LossReport()
         decoded = _Decoded(images, preprocessing)
         self._loader = DataLoader(decoded, batch_size, shuffle, num_workers=workers, collate_fn=_collate)
 
@@ -76,19 +80,27 @@ class ImageBatches:
 
     def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
         is_empty = True
-        for x, classes, failures in self._loader:
-            for failure in failures:
-                self._note(failure)
-            if x is not None:
-                is_empty = False
-                yield (x,) if self.labels is None else (x, torch.tensor([self.labels[index] for index in classes]))
+        for x, readings in self._loader:
+            for reading in readings:
+                self._report(reading)
+            if x is None:
+                continue
+            is_empty = False
+            if self.labels is None:
+                yield (x,)
+            else:
+                yield x, torch.tensor([self.labels[each.label] for each in readings if each.failure is None])
         if is_empty:
-            raise DataError(f"None of the images can be read, such as {failures[0].path} ({failures[0].reason}).")
+            raise DataError(f"None of the images can be read, such as {readings[0].path} ({readings[0].failure}).")
 
-    def _note(self, failure: "_Failure") -> None:
-        if failure.path not in self.unreadable and len(self.unreadable) < _NAMED_FAILURES:
-            tqdm.write(f"Skipping {failure.path}: {failure.reason}", sys.stderr)
-        self.unreadable[failure.path] = failure.reason
+    def _report(self, reading: "_Reading") -> None:
+        for loss in reading.losses:
+            self._losses.note(reading.path, loss)
+        if reading.failure is not None:
+            name = str(reading.path)
+            if name not in self.unreadable and len(self.unreadable) < _NAMED_FAILURES:
+                tqdm.write(f"Skipping {name}: {reading.failure}", sys.stderr)
+            self.unreadable[name] = reading.failure
 
 
 def random_part(images: Images, count: int | None, seed: int) -> Images:
@@ -97,32 +109,36 @@ def random_part(images: Images, count: int | None, seed: int) -> Images:
     return Subset(images, order[:count].tolist())
 
 
-@dataclass(frozen=True)
-class _Failure:
-    path: str
-    reason: str
+class _Reading(NamedTuple):
+    """How reading one image went. It travels with the batch, because a worker process cannot report it."""
+
+    path: Path | None
+    label: int
+    losses: list[str]
+    failure: str | None
 
 
 class _Decoded(Dataset):
     def __init__(self, images: Images, preprocessing: Preprocessing) -> None:
-        self.images, self.preprocessing = images, preprocessing
+        self.images = images
+        self.preprocessing = preprocessing
 
     def __len__(self) -> int:
         return len(self.images)
 
-    def __getitem__(self, index: int) -> tuple[Tensor, int] | _Failure:
-        image, label = self.images[index]
-        if isinstance(image, Path):
-            try:
-                with Image.open(image) as opened:
-                    image = as_rgb(ImageOps.exif_transpose(opened))
-            except Exception as error:  # The decoders raise nearly any type on a damaged file.
-                return _Failure(str(image), str(error))
-        return self.preprocessing(image), label
+    def __getitem__(self, index: int) -> tuple[Tensor | None, _Reading]:
+        source, label = self.images[index]
+        path = source if isinstance(source, Path) else None
+        losses: list[str] = []
+        try:
+            image = as_rgb(source, losses.append)
+        except ValueError as error:
+            if path is None:
+                raise
+            return None, _Reading(path, label, losses, str(error.__cause__))
+        return self.preprocessing(image), _Reading(path, label, losses, None)
 
 
-def _collate(items: list[tuple[Tensor, int] | _Failure]) -> tuple[Tensor | None, list[int], list[_Failure]]:
-    """Failures travel with the batch, because a worker process cannot note them."""
-    pairs = [item for item in items if not isinstance(item, _Failure)]
-    x = torch.stack([image for image, _ in pairs]) if pairs else None
-    return x, [label for _, label in pairs], [item for item in items if isinstance(item, _Failure)]
+def _collate(items: list[tuple[Tensor | None, _Reading]]) -> tuple[Tensor | None, list[_Reading]]:
+    images = [image for image, _ in items if image is not None]
+    return torch.stack(images) if images else None, [reading for _, reading in items]

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -62,6 +62,21 @@ def load_images(data: str | Path, dataset: str | None = None, *, download: bool 
     return _image_folder(folder)
 
 
+def visible_files(folder: Path) -> Iterator[Path]:
+    """The files in a folder and its subfolders that are not hidden, in the order of their names."""
+    for parent, subfolders, names in os.walk(folder, followlinks=True):
+        place = Path(parent)
+        if any(place.samefile(above) for above in place.parents if above.is_relative_to(folder)):
+            subfolders.clear()  # A link has led back to a folder above.
+            continue
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith((".", "__MACOSX")))
+        yield from (place / name for name in sorted(names) if not name.startswith("."))
+
+
+def is_named_like_an_image(path: Path) -> bool:
+    return path.name.lower().endswith(_SUFFIXES)
+
+
 def _image_folder(folder: Path) -> ImageTask:
     parts = {path.name.lower(): path for path in folder.iterdir() if path.is_dir()}
     # Without a training folder, a second held-out one can take its place.
@@ -88,16 +103,12 @@ def _files_by_class(folder: Path) -> tuple[dict[str, list[Path]], str]:
     """The images under each subfolder or, without labels, all under ``""``; and a remark on any left out."""
     files: dict[str, list[Path]] = {}
     others: Counter[str] = Counter()
-    for parent, subfolders, names in os.walk(folder, followlinks=True):
-        subfolders[:] = sorted(name for name in subfolders if not name.startswith((".", "__MACOSX")))
-        place = Path(parent)
-        others.update(
-            Path(name).suffix.lower() or name
-            for name in names
-            if name[0] != "." and not name.lower().endswith(_SUFFIXES)
-        )
-        if images := [place / name for name in sorted(names) if name[0] != "." and name.lower().endswith(_SUFFIXES)]:
-            files.setdefault("".join(place.relative_to(folder).parts[:1]), []).extend(images)
+    for path in visible_files(folder):
+        if is_named_like_an_image(path):
+            top_folder = "".join(path.parent.relative_to(folder).parts[:1])
+            files.setdefault(top_folder, []).append(path)
+        else:
+            others[path.suffix.lower() or path.name] += 1
     if not files:
         found = ", ".join(sorted(path.name for path in folder.iterdir())[:5]) or "nothing"
         raise DataError(
