@@ -7,6 +7,7 @@ input it raises ``ValueError`` or ``OSError``. Only the chosen module is importe
 
 import argparse
 import importlib
+import inspect
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -17,8 +18,8 @@ COMMANDS = {
     "demo": ("images.demo", "Train a small network, give one layer a bit budget, and run it from packets."),
     "image": ("images.image", "Bytes against accuracy for an image classifier that is split at a layer."),
     "codec": ("codecs.codec", "Train or load a neural image codec, requantize it, and compare it with JPEG and WebP."),
-    "encode": ("codecs.encode", "Compress an image with a requantized CompressAI model."),
-    "decode": ("codecs.decode", "Turn a file from gibq encode back into an image."),
+    "encode": ("codecs.encode", "Compress images with a requantized CompressAI model."),
+    "decode": ("codecs.decode", "Turn files from gibq encode back into images."),
     "synthetic": ("regression.synthetic", "Bits against task error on the paper's Gaussian model, beside the bound."),
     "pose": ("regression.pose", "Bits against error in lifting 2D poses to 3D, on Human3.6M or other motion capture."),
     "regress": ("regression.regress", "Bits against task error on your own arrays, x and y."),
@@ -44,7 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         from .flags import parse_flags
 
         run = importlib.import_module(f".{COMMANDS[command][0]}", __package__).run
-        run(**parse_flags(command, run, arguments[1:]))
+        call = inspect.signature(run).bind_partial()
+        call.arguments.update(parse_flags(command, run, arguments[1:]))
+        run(*call.args, **call.kwargs)
     except ModuleNotFoundError as error:
         missing = (error.name or "").partition(".")[0]
         if missing not in _EXTRAS:

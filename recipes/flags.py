@@ -34,7 +34,7 @@ _TYPE_NAMES = {
 
 
 def parse_flags(command: str, run: Callable[..., Any], arguments: Sequence[str]) -> dict[str, Any]:
-    """Return the keyword arguments of ``run``. Flags override configs, wherever they stand."""
+    """Return the arguments of ``run`` by name. Flags override configs, wherever they stand."""
     parser = ArgumentParser(prog=f"gibq {command}", exit_on_error=False, allow_abbrev=False, parser_mode=PARSER_MODE)
     shipped = ", ".join(shipped_configs(command))
     parser.add_argument(
@@ -42,12 +42,14 @@ def parse_flags(command: str, run: Callable[..., Any], arguments: Sequence[str])
         action="config",
         help="A YAML file of flags" + (f", or one of: {shipped}." if shipped else "."),
     )
-    parser.add_function_arguments(run)
+    signature = inspect.getfullargspec(run)
+    parser.add_function_arguments(run, skip={signature.varargs} if signature.varargs else None)
+    arguments, further = _name_leading(arguments, signature)
     defaults = parser.get_defaults()
 
     config: dict[str, Any] = {}
     flags, lists = [], []
-    for flag, *values in _grouped(_named(arguments, run)):
+    for flag, *values in _grouped(arguments):
         if flag == "--config" and values:
             for name in values:
                 _merge(config, read_config(name, command))
@@ -73,9 +75,8 @@ def parse_flags(command: str, run: Callable[..., Any], arguments: Sequence[str])
     for name in lists:
         if isinstance(parsed.get(name), str):
             raise ValueError(f"--{name} takes one value, but got {parsed[name]}. Quote a value that has spaces.")
-    return {
-        name: value for name, value in vars(parser.instantiate(parsed)).items() if name != "config" and name[0] != "_"
-    }
+    values_by_name = vars(parser.instantiate(parsed))
+    return {name: value for name, value in values_by_name.items() if name != "config" and name[0] != "_"} | further
 
 
 def explain(error: ArgumentError) -> str:
@@ -159,11 +160,16 @@ def _merge(config: dict[str, Any], later: dict[str, Any]) -> None:
             config[group] = value
 
 
-def _named(arguments: Sequence[str], run: Callable[..., Any]) -> list[str]:
-    """Give the leading values the flags of ``run``'s positional arguments."""
-    names = inspect.getfullargspec(run).args
-    leading = list(takewhile(lambda argument: not argument.startswith("-"), arguments[: len(names)]))
-    return [f"--{name}={value}" for name, value in zip(names, leading, strict=False)] + list(arguments[len(leading) :])
+def _name_leading(arguments: Sequence[str], signature: inspect.FullArgSpec) -> tuple[list[str], dict[str, list[str]]]:
+    """Give the values before the first flag the flags of the positional arguments.
+
+    Further ones are returned apart, under the name of ``*args``. They are file names, and must not be read as YAML.
+    """
+    leading = list(takewhile(lambda argument: not argument.startswith("-"), arguments))
+    flags = [f"--{name}={value}" for name, value in zip(signature.args, leading, strict=False)]
+    if signature.varargs is None:
+        return [*flags, *arguments[len(flags) :]], {}
+    return [*flags, *arguments[len(leading) :]], {signature.varargs: leading[len(flags) :]}
 
 
 def _grouped(arguments: Sequence[str]) -> list[list[str]]:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import json
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,12 @@ from tqdm.auto import tqdm
 
 import torch_gibq as gibq
 from torch_gibq._checks import check_amount, check_count
-from torch_gibq._files import write_atomically
 from torch_gibq.integrations.compressai import requantize, use_conditional_quantizer
 from torch_gibq.integrations.compressai.swapping import check_supported
-from torch_gibq.recipes.data.images.batches import random_part
+from torch_gibq.recipes.data.images.batches import LossReport, random_part
 from torch_gibq.recipes.data.images.loading import Images, load_images
 from torch_gibq.recipes.images.classifier import PRETRAINED, Classifier
+from torch_gibq.recipes.outputs import RESULTS, prepare_folder, write_json
 from torch_gibq.recipes.tables import format_table
 
 from . import curves, training
@@ -30,6 +29,10 @@ _STEPS = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0)
 _QUALITIES = (5, 10, 25, 50, 75)
 _CALIBRATION_IMAGES = 96
 _TUNING_SLOWDOWN = 10
+_STOCK = "model.safetensors"
+_CODEC = "codec.safetensors"
+_TUNED = "finetuned.safetensors"
+_PLOT = "rate.png"
 
 
 def run(
@@ -91,7 +94,9 @@ def run(
     images, _ = _read_all(random_part(source.train, train_images, seed))
     test, labels = _read_all(random_part(source.test, test_images, seed))
     test = [center_crop(resize(image, [size], antialias=True), [size]) for image in test]
-    folder.mkdir(parents=True, exist_ok=True)
+    will_tune = finetune_steps > 0 and any(name.endswith("gaussian_conditional") for name, _ in stock.named_modules())
+    is_written = {RESULTS: True, _PLOT: True, _CODEC: True, _STOCK: is_new, _TUNED: will_tune}
+    prepare_folder(folder, [name for name in is_written if is_written[name]], inputs=[checkpoint, task_weights])
     print(f"Images: {source.description}. {len(images):,} train, {len(test):,} test.", flush=True)
 
     train = functools.partial(training.train, images=images, batch_size=batch_size, seed=seed, trainer=trainer or {})
@@ -100,16 +105,16 @@ def run(
         train(stock, steps=steps, learning_rate=learning_rate)
     stock.update(force=True)
     if is_new:
-        gibq.save(stock, folder / "model.safetensors")
+        gibq.save(stock, folder / _STOCK)
     calibration = images[:: -(-len(images) // _CALIBRATION_IMAGES)]
     codecs = {"requantized": requantize(stock, calibration)}
-    gibq.save(codecs["requantized"], folder / "codec.safetensors")
-    if finetune_steps and any(name.endswith("gaussian_conditional") for name, _ in stock.named_modules()):
+    gibq.save(codecs["requantized"], folder / _CODEC)
+    if will_tune:
         tuned = use_conditional_quantizer(copy.deepcopy(stock))
         gibq.calibrate(tuned, [next(iter(training.Crops(images, 64, seed)))])
         train(tuned, steps=finetune_steps, learning_rate=learning_rate / _TUNING_SLOWDOWN)
         codecs["fine-tuned"] = requantize(tuned, calibration)
-        gibq.save(codecs["fine-tuned"], folder / "finetuned.safetensors")
+        gibq.save(codecs["fine-tuned"], folder / _TUNED)
 
     network, accuracy_name = None, "agreement"
     if classifier is not None:
@@ -138,11 +143,13 @@ def _new_model(name: str, width: int, latent_channels: int) -> nn.Module:
 
 
 def _read_all(images: Images) -> tuple[list[Tensor], list[int]]:
-    pictures, labels = [], []
+    pictures = []
+    labels = []
+    losses = LossReport()
     for index in range(len(images)):
         source, label = images[index]
         try:
-            pictures.append(read_image(source))
+            pictures.append(read_image(source, functools.partial(losses.note, source)))
             labels.append(label)
         except ValueError as error:
             print(f"Skipping a file: {error}", file=sys.stderr)
@@ -156,6 +163,6 @@ def _report(points: list[curves.Point], accuracy_name: str, settings: dict[str, 
     rows = [{"model": f"{point.codec} {point.setting}", **point._asdict()} for point in points]
     print(format_table(rows, columns | {"accuracy": (accuracy_name.capitalize(), ".1%")}))
     report = {"settings": settings, "accuracy_is": accuracy_name, "points": [point._asdict() for point in points]}
-    write_atomically(folder / "results.json", json.dumps(report, indent=1, default=str).encode())
-    curves.plot(points, accuracy_name, folder / "rate.png")
+    write_json(folder / RESULTS, report)
+    curves.plot(points, accuracy_name, folder / _PLOT)
     print(f"The codec, the table and rate.png are in {folder}.")

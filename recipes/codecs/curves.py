@@ -9,6 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from torch_gibq._files import write_plot
 from torch_gibq.integrations.compressai import ImageCodec
 
 from .pictures import image_file, psnr, read_image
@@ -81,4 +82,4 @@ def plot(points: Sequence[Point], accuracy_name: str, path: Path) -> None:
         axes.set(xlabel="bits a pixel", ylabel=label)
         axes.grid(alpha=0.3)
         axes.legend()
-    figure.savefig(path, dpi=150)
+    write_plot(path, figure, dpi=150)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from compressai.models import Elic2022Chandelier, Elic2022Official
 from compressai.registry import MODELS
 from compressai.zoo import image_models
 from compressai.zoo.pretrained import load_pretrained
@@ -17,6 +18,7 @@ from torch_gibq.integrations.compressai import ImageCodec, requantize
 from torch_gibq.surgery.saving import BLUEPRINT_KEY
 
 _IMAGE_FAMILIES = ("bmshj", "mbt", "cheng", "elic")
+_ELIC_CONTEXT = "latent_codec.y.latent_codec.y{}.context_prediction.weight"
 
 
 def architecture(name: str) -> Any:
@@ -63,9 +65,23 @@ def read_codec(name: str | None, checkpoint: str | None, quality: int | None) ->
 def _with_weights(kind: Any, state: dict[str, Tensor], source: str) -> Any:
     try:
         with torch.random.fork_rng([]):
-            return kind.from_state_dict(load_pretrained(state)).eval()
+            return _from_state(kind, load_pretrained(state)).eval()
     except (KeyError, RuntimeError, AssertionError, IndexError) as error:
         raise ValueError(
             f"{source} does not fit a stock {kind.__name__} ({str(error)[:200]}). Name its architecture with --model. "
             "If its layers were changed, build it in Python."
         ) from error
+
+
+def _from_state(kind: Any, state: dict[str, Tensor]) -> Any:
+    if kind not in (Elic2022Official, Elic2022Chandelier):
+        return kind.from_state_dict(state)
+    # ELIC's own from_state_dict assumes the published groups of 320 latent channels.
+    groups: list[int] = []
+    while _ELIC_CONTEXT.format(len(groups)) in state:
+        groups.append(state[_ELIC_CONTEXT.format(len(groups))].shape[1])
+    if not groups:
+        raise KeyError(_ELIC_CONTEXT.format(0))
+    model = kind(len(state["g_a.0.weight"]), sum(groups), groups)
+    model.load_state_dict(state)
+    return model

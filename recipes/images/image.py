@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import itertools
-import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -17,6 +16,7 @@ import torch_gibq as gibq
 from torch_gibq._checks import check_amount, check_count
 from torch_gibq.recipes.data.images.batches import ImageBatches, Preprocessing, random_part
 from torch_gibq.recipes.data.images.loading import NO_LABEL, ImageTask, load_images
+from torch_gibq.recipes.outputs import RESULTS, prepare_folder, write_json
 from torch_gibq.recipes.regression.network import QuantizerName
 from torch_gibq.recipes.regression.sweep import UNQUANTIZED, as_budgets
 from torch_gibq.recipes.tables import format_table
@@ -30,6 +30,7 @@ from .classifier import PRETRAINED, RANDOM, Classifier
 _BUDGETS = (2048, 8192)
 _LEARNING_RATES = {"head": 1e-2, "model": 1e-3}
 _TRIAL_IMAGES, _TRIAL_BITS = 8, 64
+_PLOT = "rate.png"
 _TRAINED = "trained.safetensors"
 _TUNED = ", fine-tuned"
 _NOTABLE_EXCESS = 1.1
@@ -112,7 +113,12 @@ def run(
         ImageBatches, preprocessing=preprocessing, unreadable=unreadable, batch_size=batch_size, workers=workers
     )
     calibration, test = batches(calibration_set, labels=None), batches(test_set, labels=test_labels)
-    folder.mkdir(parents=True, exist_ok=True)
+    outputs = [RESULTS, _PLOT]
+    if train is not None:
+        outputs.append(_TRAINED)
+    if save:
+        outputs += itertools.starmap(_model_file, itertools.product(layers, budgets))
+    prepare_folder(folder, outputs, inputs=[weights])
     print(f"Images: {task.description}. {len(calibration_set):,} calibrate, {len(test_set):,} test.")
     print(f"Model: {model} at {preprocessing.size} px, weights: {weights}.", flush=True)
 
@@ -134,7 +140,7 @@ def run(
                 gibq.finetune(inserted, shuffled, steps=finetune_steps, train=finetune)
                 points.append(SweepPoint(layer + _TUNED, budget, *measure(gibq.split(inserted))))
             if save:
-                gibq.save(inserted, folder / f"{layer}-{budget:g}.safetensors")
+                gibq.save(inserted, folder / _model_file(layer, budget))
         result = Sweep(points, "accuracy", measure(None)[1])
 
     if test_labels is None:
@@ -144,6 +150,10 @@ def run(
     if test_labels is not None and result.unquantized < 1.2 / classifier.classes:
         print("Even unquantized, the model only guesses. Check --size, --mean, --std and the order of the classes.")
     print(f"Wrote results.json{', the models' if save else ''} and rate.png to {folder}")
+
+
+def _model_file(layer: str, budget: float) -> str:
+    return f"{layer}-{budget:g}.safetensors"
 
 
 def _check_flags(flags: dict[str, Any], layers: Sequence[str], budgets: Sequence[float], folder: Path) -> None:
@@ -246,8 +256,8 @@ def _try_cuts(network: nn.Module, layers: Sequence[str], batches: ImageBatches) 
 
 def _report(result: Sweep, report: dict[str, Any], folder: Path) -> None:
     quality, rows = result.quality_name, list(_rows(result))
-    (folder / "results.json").write_text(json.dumps(report | {"results": rows}, indent=2) + "\n")
-    result.plot(folder / "rate.png")
+    write_json(folder / RESULTS, report | {"results": rows})
+    result.plot(folder / _PLOT)
     print(format_table(rows, {"bytes": ("Bytes", ".1f"), quality: (quality.capitalize(), ".1%")}))
     if any(point.packet_bytes > _NOTABLE_EXCESS * point.bits / 8 + 1 for point in result.points):
         print("Packets exceed their budget: the calibration images are too few, or unlike the held-out ones.")

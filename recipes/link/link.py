@@ -1,6 +1,5 @@
 """``gibq link``: task quality against the signal-to-noise ratio, at a fixed number of channel uses."""
 
-import json
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -13,8 +12,10 @@ from tqdm.auto import tqdm
 
 from torch_gibq import Moments
 from torch_gibq._checks import check_count
+from torch_gibq._files import write_plot
 from torch_gibq.recipes.data import gaussian_model, load_covariances, load_poses, sample_gaussian
 from torch_gibq.recipes.metrics import mpjpe, nmse
+from torch_gibq.recipes.outputs import RESULTS, prepare_folder, write_json
 from torch_gibq.recipes.tables import format_table
 from torch_gibq.theory.information import task_distortion_bound
 
@@ -26,6 +27,7 @@ _USES = {"gaussian": 32, "pose": 32, "image": 1024}
 _SAMPLES = {"gaussian": 2000, "pose": 2000, "image": 500}
 _RATIOS = (0, 3, 6, 9, 12, 15, 18)
 _MOST_BYTES, _MOST_USES, _MOST_DB = 1024, 1 << 14, 60
+_PLOT = "link.png"
 _COLUMNS = {
     "snr": ("SNR dB", "g"),
     "max_bytes": ("Bytes", "d"),
@@ -83,7 +85,7 @@ def run(
         raise ValueError(
             f"no {radio.code} frame of {uses} uses works at {ratios[-1]} dB. Change --uses, --snr or --code."
         )
-    folder.mkdir(parents=True, exist_ok=True)
+    prepare_folder(folder, [RESULTS, _PLOT])
 
     torch.manual_seed(seed)
     points = []
@@ -112,8 +114,8 @@ def run(
     rows = [{"model": point.scheme, **point._asdict()} for point in points]
     print(f"{title}\n{format_table(rows, _COLUMNS | {'error': (source.error_name, '.4g')})}")
     report = {"data": title, "settings": settings, "error": source.error_name, "results": [p._asdict() for p in points]}
-    (folder / "results.json").write_text(json.dumps(report, indent=2) + "\n")
-    _plot(points, title, source.error_name, folder / "link.png")
+    write_json(folder / RESULTS, report)
+    _plot(points, title, source.error_name, folder / _PLOT)
     print(f"Wrote results.json and link.png to {folder}")
 
 
@@ -143,4 +145,4 @@ def _plot(points: Sequence[Point], title: str, error_name: str, path: Path) -> N
     axes.set_title(textwrap.fill(title, 75), fontsize="small")
     axes.grid(alpha=0.3)
     axes.legend()
-    figure.savefig(path, dpi=100)
+    write_plot(path, figure, dpi=100)

@@ -1,7 +1,6 @@
 """The flags of ``gibq paper``, and the files that it writes for each figure."""
 
 import dataclasses
-import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,13 +8,14 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from torch_gibq._checks import check_count
-from torch_gibq._files import write_atomically
+from torch_gibq._files import write_plot
 from torch_gibq.recipes.data import load_poses
+from torch_gibq.recipes.outputs import prepare_folder, write_json
 from torch_gibq.recipes.regression.network import NetworkSettings
 
 from . import allocation, blocks, noise, pictures
 from .problems import PoseProblem
-from .store import Row, Store, write_json
+from .store import Row, Store
 from .study import Settings, Study
 
 
@@ -118,6 +118,7 @@ def run(
         if data is None:
             print("No --data was given, so figure 8 uses generated skeletons, not real poses.")
     folder = Path(out).expanduser()
+    prepare_folder(folder, [f"figure{number}{suffix}" for number in numbers for suffix in (".json", ".png")])
     study = Study(settings, Store(folder / "parts"), poses)
     for number in numbers:
         print(f"Figure {number}: {_EXPERIMENTS[number].title}", flush=True)
@@ -141,11 +142,10 @@ def _write_figure(number: int, study: Study, folder: Path) -> None:
     report = {"title": experiment.title, "data": data, "settings": dataclasses.asdict(settings), "results": rows}
     write_json(folder / f"figure{number}.json", report)
 
-    figure, picture = Figure(figsize=experiment.inches, layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=experiment.inches, layout="constrained")
     experiment.draw(figure, rows)
     figure.suptitle("\n".join([f"Figure {number}. {experiment.title}", *data]), fontsize="medium", wrap=True)
-    figure.savefig(picture, format="png", dpi=_DPI)
-    write_atomically(folder / f"figure{number}.png", picture.getvalue())
+    write_plot(folder / f"figure{number}.png", figure, _DPI)
 
 
 def _as_sorted(values: int | list[int]) -> list[int]:

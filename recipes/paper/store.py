@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torch_gibq import __version__
-from torch_gibq._files import write_atomically
+from torch_gibq._files import make_folder
+from torch_gibq.recipes.outputs import write_json
 
 Row = dict[str, Any]
 
@@ -16,7 +17,7 @@ class Store:
     """A folder with one JSON file for each measurement, named after all the settings that it depends on."""
 
     def __init__(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         self.folder = folder
         self.measured = self.reused = 0
 
@@ -37,7 +38,3 @@ class Store:
         else:
             self.reused += 1
         return numbers
-
-
-def write_json(path: Path, content: Row) -> None:
-    write_atomically(path, (json.dumps(content, indent=2, default=str) + "\n").encode())

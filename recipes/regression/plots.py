@@ -9,6 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torch_gibq._files import write_plot
 from torch_gibq.recipes.data.poses.skeleton import BONES
 
 _DPI = 120
@@ -41,7 +42,7 @@ def plot_rate_curves(
     axes.set_title(textwrap.fill(title, _TITLE_COLUMNS), fontsize="small")
     axes.grid(alpha=0.3)
     axes.legend()
-    figure.savefig(path, dpi=_DPI)
+    write_plot(path, figure, _DPI)
 
 
 def plot_skeletons(path: Path, decoded: Tensor, true: Tensor, title: str) -> None:
@@ -63,4 +64,4 @@ def plot_skeletons(path: Path, decoded: Tensor, true: Tensor, title: str) -> Non
         axes.set_title(f"{error:.0f} mm", fontsize="medium")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.suptitle(title)
-    figure.savefig(path, dpi=_DPI)
+    write_plot(path, figure, _DPI)

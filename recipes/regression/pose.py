@@ -53,6 +53,7 @@ def run(
         resume=resume,
         seed=seed,
         out=Path(out).expanduser(),
+        plots=("rate.png", "skeletons.png"),
     )
     task = load_poses(data, views=views, metadata=metadata)
     if data is None and sweep.reports:

@@ -1,6 +1,5 @@
 """Runs the linear codec or the trained network over several budgets."""
 
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from torch_gibq import Moments, fit_codec
 from torch_gibq._checks import check_amount, check_count
 from torch_gibq.recipes.data import RegressionTask
 from torch_gibq.recipes.metrics import nmse
+from torch_gibq.recipes.outputs import RESULTS, prepare_folder, write_json
 from torch_gibq.theory.readout import lmmse_readout
 
 from .evaluation import Result, evaluate
@@ -46,6 +46,8 @@ class Sweep:
     resume: bool
     seed: int
     out: Path
+    plots: Sequence[str] = ("rate.png",)
+    """The pictures that the command will draw into ``out``."""
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0, most=2**32 - 1)
@@ -79,7 +81,7 @@ class Sweep:
     def measure(self, task: RegressionTask) -> list[Point]:
         """A point for each model and budget, and last the unquantized reference."""
         if self.reports:
-            self.out.mkdir(parents=True, exist_ok=True)
+            prepare_folder(self.out, [RESULTS, *self.plots])
             print(task.description, flush=True)
         return list(self._trained(task) if self.train else self._linear(task))
 
@@ -89,7 +91,7 @@ class Sweep:
         if self.train:
             settings |= {"network": asdict(self.network), "trainer": self.trainer}
         report = {"data": task.description, "settings": settings, "results": rows}
-        (self.out / "results.json").write_text(json.dumps(report, indent=2, default=str) + "\n")
+        write_json(self.out / RESULTS, report)
 
     def _linear(self, task: RegressionTask) -> Iterator[Point]:
         x, y = task.train.x, task.train.y

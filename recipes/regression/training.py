@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import logging
 import sys
 import warnings
@@ -10,17 +11,20 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
 from jsonargparse import ArgumentError, ArgumentParser
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from safetensors.torch import save_file
 
 from torch_gibq import Quantizer, calibrate
 from torch_gibq._checks import check_count
+from torch_gibq._files import SAFETENSORS, check_output, make_folder, write_atomically
+from torch_gibq.formats.files import read_torch_file
 from torch_gibq.integrations.lightning import Calibrate, CCAInit, QuantizerMonitor
 from torch_gibq.recipes.data import RegressionTask
 from torch_gibq.recipes.flags import PARSER_MODE, explain
@@ -85,16 +89,15 @@ def train_and_evaluate(
     with _quiet_lightning():
         lightning = _trainer(trainer or {}, callbacks, folder)
         checkpoint = _checkpoint_to_resume(folder, run) if resume else None
-        if folder is not None and checkpoint is None:
-            _move_aside(folder)
+        if folder is not None:
+            _prepare(folder, is_resumed=checkpoint is not None)
         lightning.fit(module, ckpt_path=checkpoint, weights_only=True)
 
     network.cpu().float()
     if module.budget is not None:
         calibrate(network, x, rebudget=True, progress=False)
     if folder is not None and lightning.is_global_zero:
-        folder.mkdir(parents=True, exist_ok=True)
-        save_file(network.state_dict(), folder / WEIGHTS)
+        write_atomically(folder / WEIGHTS, safetensors.torch.save(network.state_dict()))
     return evaluate(network, task.test)
 
 
@@ -142,7 +145,23 @@ def _trainer(given: Mapping[str, Any], callbacks: list[Callback], folder: Path |
             callbacks.append(ModelCheckpoint(folder, Path(CHECKPOINT).stem, enable_version_counter=False))
     if options.get("enable_progress_bar", True) and not any(isinstance(c, ProgressBar) for c in callbacks):
         callbacks.append(TQDMProgressBar(refresh_rate=50))
-    return Trainer(**{**defaults, **options}, callbacks=callbacks)
+    trainer = Trainer(**{**defaults, **options}, callbacks=callbacks)
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = _WholeCheckpoints()
+    return trainer
+
+
+class _WholeCheckpoints(TorchCheckpointIO):
+    """Lightning copies a checkpoint over from the temporary folder, so a full disk would leave half of one."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
+        if "://" in str(path) or storage_options is not None:
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        make_folder(Path(path).parent)
+        write_atomically(Path(path), content.getvalue())
 
 
 def _typed_options(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -164,9 +183,10 @@ def _checkpoint_to_resume(folder: Path | None, run: dict[str, Any]) -> Path | No
         announce(f"There is no {path} to resume from, so this run starts afresh")
         return None
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        saved, step = dict(checkpoint["run"]), checkpoint["global_step"]
-    except Exception as error:  # What a damaged archive or a refused pickle raises is not documented.
+        checkpoint = read_torch_file(path)
+        saved = dict(checkpoint["run"])
+        step = checkpoint["global_step"]
+    except (ValueError, LookupError, TypeError) as error:
         raise ValueError(
             f"{path} is damaged, or holds more than a run's tensors and plain values. Leave out resume to start again."
         ) from error
@@ -177,6 +197,13 @@ def _checkpoint_to_resume(folder: Path | None, run: dict[str, Any]) -> Path | No
 
 
 @rank_zero_only
+def _prepare(folder: Path, is_resumed: bool) -> None:
+    make_folder(folder)
+    if not is_resumed:
+        _move_aside(folder)
+    check_output(folder / WEIGHTS, SAFETENSORS, "Move it, or leave out resume.")
+
+
 def _move_aside(folder: Path) -> None:
     earlier = [path for name in (CHECKPOINT, WEIGHTS, "logs") if (path := folder / name).exists()]
     if earlier:
