@@ -55,7 +55,7 @@ def plot_skeletons(path: Path, decoded: Tensor, true: Tensor, title: str) -> Non
         row[0].set_ylabel(view)
         for axes, guess, pose in zip(row, decoded, true, strict=True):
             for joints, name, color, width in ((pose, "true", "0.7", 3), (guess, "decoded", "C3", 1.3)):
-                ends = joints[torch.tensor(BONES).T]
+                ends = joints[torch.tensor(BONES).T].numpy()
                 # The camera's y axis points down.
                 lines = axes.plot(ends[..., across], -ends[..., 1], color=color, linewidth=width)
                 lines[0].set_label(name)
