@@ -1,7 +1,9 @@
 """Keeps the sensitive arithmetic of a layer out of half precision."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import threading
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -15,10 +17,14 @@ def without_autocast(tensor: Tensor) -> contextlib.AbstractContextManager[object
 
 @contextlib.contextmanager
 def full_precision(tensor: Tensor) -> Iterator[None]:
-    """A context without autocast and TF32 on ``tensor``'s device."""
-    cudnn = torch.backends.cudnn
-    precise = cudnn.flags(cudnn.enabled, allow_tf32=False) if tensor.is_cuda else contextlib.nullcontext()
-    with without_autocast(tensor), precise:
+    """A context in which ``tensor``'s device does not lower float32 to TF32 or bfloat16, by autocast or by itself."""
+    if not hasattr(torch._C, "_get_fp32_precision_getter"):
+        setting = _WITHOUT_TF32
+    elif tensor.device.type == "cuda":
+        setting = _IEEE_ON_CUDA
+    else:
+        setting = _IEEE_ON_ONEDNN
+    with without_autocast(tensor), setting:
         yield
 
 
@@ -38,3 +44,62 @@ def precise_linear(x: Tensor, weight: Tensor, bias: Tensor | None, dim: int) -> 
         bias = None if bias is None else bias.to(dtype)
         rows = x.movedim(dim, -1).to(dtype).contiguous()  # Or the order of summing depends on ``requires_grad``.
         return torch.nn.functional.linear(rows, weight.to(dtype), bias).movedim(-1, dim)
+
+
+class _SharedSetting:
+    """torch's options hold for all threads, so the first to enter sets them, and the last to leave restores them."""
+
+    def __init__(self, setting: Callable[[], contextlib.AbstractContextManager[None]]) -> None:
+        self._setting = setting
+        self._lock = threading.Lock()
+        self._users = 0
+        self._undo = contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(self._setting())
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+@contextlib.contextmanager
+def _ieee_options(backend: str) -> Iterator[None]:
+    """From torch 2.9 on, kernels follow a tree of options. The older flags set these too, but may raise when read.
+
+    An option that inherits reads as its parent's value, and would stop inheriting if that were written back. So this
+    sets the backend's own option, and then only those of the operations that do not follow it.
+    """
+    # The public attributes differ between releases, and that of oneDNN writes to another option than it reads.
+    read = torch._C._get_fp32_precision_getter
+    write = torch._C._set_fp32_precision_setter
+    with contextlib.ExitStack() as undo:
+        inherits = read(backend, "all") == read("generic", "all")
+        undo.callback(write, backend, "all", "none" if inherits else read(backend, "all"))
+        write(backend, "all", "ieee")
+        for operation in ("matmul", "conv", "rnn"):
+            if read(backend, operation) != "ieee":
+                undo.callback(write, backend, operation, read(backend, operation))
+                write(backend, operation, "ieee")
+        yield
+
+
+@contextlib.contextmanager
+def _flags_without_tf32() -> Iterator[None]:
+    """Before torch 2.9, one flag covers cuDNN, and another the matrix products of all devices."""
+    with contextlib.ExitStack() as undo:
+        undo.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)
+        undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.backends.cudnn.allow_tf32 = False
+        torch.set_float32_matmul_precision("highest")
+        yield
+
+
+_IEEE_ON_CUDA = _SharedSetting(functools.partial(_ieee_options, "cuda"))
+_IEEE_ON_ONEDNN = _SharedSetting(functools.partial(_ieee_options, "mkldnn"))
+_WITHOUT_TF32 = _SharedSetting(_flags_without_tf32)
