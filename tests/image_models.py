@@ -10,6 +10,7 @@ from compressai.models import (
     MeanScaleHyperprior,
     ScaleHyperprior,
 )
+from pictures import cosine_transforms, pictures
 from torch import nn
 
 
@@ -32,11 +33,6 @@ ARCHITECTURES = {
 }
 
 
-def pictures(count, height=64, width=64):
-    layers = [nn.functional.interpolate(torch.rand(count, 3, n, n), (height, width), mode="bilinear") for n in (3, 24)]
-    return 0.6 * layers[0] + 0.4 * layers[1]
-
-
 @torch.no_grad()
 def lively(name):
     model = ARCHITECTURES[name]().eval()
@@ -49,13 +45,8 @@ def lively(name):
 @torch.no_grad()
 def cosine_codec(gain=12.0):
     """A factorized model that works without training: a cosine transform of 4 x 4 blocks, with fitted densities."""
-    basis = torch.cos((torch.arange(4) + 0.5) * torch.arange(4)[:, None] * torch.pi / 4)
-    basis = nn.functional.normalize(basis)
-    weight = torch.kron(torch.eye(3), torch.kron(basis, basis)).view(48, 3, 4, 4)
     model = FactorizedPrior(4, 48)
-    model.g_a, model.g_s = nn.Conv2d(3, 48, 4, 4, bias=False), nn.ConvTranspose2d(48, 3, 4, 4, bias=False)
-    model.g_a.weight.copy_(gain * weight)
-    model.g_s.weight.copy_(weight / gain)
+    model.g_a, model.g_s = cosine_transforms(gain)
     model.entropy_bottleneck = density = EntropyBottleneck(48, filters=(3,))
     y, optimizer = model.g_a(pictures(4)), torch.optim.Adam(density.parameters(), 0.2)
     with torch.enable_grad():

@@ -84,7 +84,7 @@ def warn_if_worse(codec: FileCodec, crops: Sequence[Prepared], stock: Callable[[
         stock_error += float((theirs - crop.padded).square().mean())
     loss_db = 10 * math.log10(our_error / stock_error)
     if loss_db > _NOTABLE_LOSS_DB:
-        warn(f"At the model's own rate, this codec's PSNR is {loss_db:.1f} dB lower than the model's. Keep the model.")
+        warn(f"At the model's own rate, this codec's PSNR is {loss_db:.2f} dB lower than the model's. Keep the model.")
 
 
 def _random_squares(image: Tensor, stride: int, chance: random.Random) -> Iterator[Tensor]:

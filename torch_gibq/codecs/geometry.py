@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 
 _STRIDES = sorted(odd << power for odd in (1, 3, 5, 7, 9) for power in range(10) if odd << power <= 512)
 _TRIAL_SIDE = 64
-_SIZE_ERRORS = (RuntimeError, AssertionError, IndexError)
-"""What a model raises on an image of a size that does not suit it."""
+_INPUT_ERRORS = (RuntimeError, AssertionError, LookupError, TypeError)
+"""What a model raises on an input that does not suit it."""
 
 
 class Trial(NamedTuple):
@@ -51,6 +51,10 @@ class Geometry:
         rows, columns = self.tiles(height, width)
         return pad(image, (0, columns * self.stride - width, 0, rows * self.stride - height), "replicate")
 
+    def trial_image(self) -> Tensor:
+        """Return a small image of noise that the model is known to take."""
+        return _noise(self.channels, self.stride, self.base, self.base)
+
     def at(self, height: int, width: int) -> Trial:
         """Return what the model makes of an image of that size."""
         rows, columns = self.tiles(height, width)
@@ -67,20 +71,20 @@ def find_geometry(try_image: Callable[[Tensor], Trial], channels: int) -> Geomet
             taller = try_image(_noise(channels, stride, base + 1, base))
             wider = try_image(_noise(channels, stride, base, base + 1))
             square = try_image(_noise(channels, stride, base, base))
-        except _SIZE_ERRORS as error:
+        except _INPUT_ERRORS as error:
             failure = error
         else:
             fewest_tiles = _fewest_tiles(try_image, channels, stride, base)
             return Geometry(channels, stride, fewest_tiles, base, (square, taller, wider))
     raise ValueError(
-        f"the model takes no image of {channels} channels whose sides are multiples of any stride up to "
-        f"{_STRIDES[-1]}. Images must have their channels first. The last error was: {failure}"
+        f"the model does not code still images of (batch, {channels} channels, height, width), whose sides are "
+        f"multiples of any stride up to {_STRIDES[-1]}. The last error was: {failure}"
     ) from failure
 
 
 def _fewest_tiles(try_image: Callable[[Tensor], Trial], channels: int, stride: int, enough: int) -> int:
     for tiles in range(1, enough):
-        with contextlib.suppress(*_SIZE_ERRORS):
+        with contextlib.suppress(*_INPUT_ERRORS):
             try_image(_noise(channels, stride, tiles, tiles))
             return tiles
     return enough

@@ -6,8 +6,9 @@ except ImportError as error:
     raise ImportError("This adapter needs CompressAI. Run: pip install 'torch_gibq[compressai]'") from error
 
 from .bottleneck import QuantizerBottleneck, QuantizerLatentCodec
-from .conditional import ConditionalLatentCodec, QuantizerConditional, use_conditional_quantizer
+from .conditional import ConditionalLatentCodec, QuantizerConditional
 from .image_codec import ImageCodec, requantize
+from .use_conditional import use_conditional_quantizer
 
 __all__ = [
     "ConditionalLatentCodec",

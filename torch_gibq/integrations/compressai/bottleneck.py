@@ -53,7 +53,8 @@ class QuantizerBottleneck(EntropyBottleneck):
             )
         # Models find their bottlenecks by type and load its three empty tables; its density is of no use here.
         EntropyModel.__init__(self, likelihood_bound=0)
-        self.quantizer, self.channels = quantizer, quantizer.num_features
+        self.quantizer = quantizer
+        self.channels = quantizer.num_features
         # ``net_aux_optimizer`` fails without a parameter of this name.
         self.quantiles = nn.Parameter(torch.zeros(1))
         self._tracker = DriftTracker(quantizer)
@@ -128,7 +129,8 @@ class QuantizerLatentCodec(LatentCodec):
 
     def __init__(self, quantizer: Quantizer, entropy_parameters: nn.Module | None = None) -> None:
         super().__init__()
-        self.entropy_bottleneck, self.entropy_parameters = QuantizerBottleneck(quantizer), entropy_parameters
+        self.entropy_bottleneck = QuantizerBottleneck(quantizer)
+        self.entropy_parameters = entropy_parameters
 
     def find_place_in(self, model: nn.Module) -> None:
         """Note whether earlier channel groups are part of the context. ``calibrate`` calls this."""
@@ -146,8 +148,8 @@ class QuantizerLatentCodec(LatentCodec):
     @torch.no_grad()
     def compress(self, y: Tensor, context: Tensor | None = None) -> dict[str, Any]:
         """Return one stream of ``strings``, the ``shape`` of one sample, and ``y_hat``."""
-        # With its channels, which ``ChannelGroupsLatentCodec`` reads from it.
-        strings, shape = [self.entropy_bottleneck.compress(y - self._means(context, y))], y.shape[1:]
+        strings = [self.entropy_bottleneck.compress(y - self._means(context, y))]
+        shape = y.shape[1:]  # With its channels, which ``ChannelGroupsLatentCodec`` reads from it.
         return {"strings": strings, "shape": shape, **self.decompress(strings, shape, context)}
 
     @torch.no_grad()
@@ -162,7 +164,8 @@ class QuantizerLatentCodec(LatentCodec):
         """Return ``y_hat``. The argument of that name is not read; it lets ``decompress(**compress(y))`` work."""
         if len(strings) != 1:
             raise ValueError(f"expected one stream of strings, as compress gives, but got {len(strings)}.")
-        if tuple(shape[:1]) != (channels := self.entropy_bottleneck.channels,):
+        channels = self.entropy_bottleneck.channels
+        if tuple(shape[:1]) != (channels,):
             raise ValueError(f"shape must begin with the {channels} channels, as compress gives it, but is {shape}.")
         residual = self.entropy_bottleneck.decompress(strings[0], shape[1:])
         return {"y_hat": residual + self._means(context, residual)}
@@ -170,7 +173,8 @@ class QuantizerLatentCodec(LatentCodec):
     def _means(self, context: Tensor | None, y: Tensor) -> Tensor | float:
         if context is None:
             return 0.0
-        if (network := getattr(self, "entropy_parameters", None)) is not None:
+        network = getattr(self, "entropy_parameters", None)  # Old pickles lack it.
+        if network is not None:
             context = network(context)
         channels = y.shape[1]
         if context.shape not in (y.shape, (len(y), 2 * channels, *y.shape[2:])):
@@ -178,7 +182,9 @@ class QuantizerLatentCodec(LatentCodec):
                 f"the context must have the latent's shape, {tuple(y.shape)}, or twice its channels, but has "
                 f"{tuple(context.shape)}. Change the last layer of h_s, or pass entropy_parameters."
             )
-        return context.unflatten(1, (-1, channels)).sum(1) if _LATER_GROUP in self._buffers else context[:, -channels:]
+        if _LATER_GROUP in self._buffers:
+            return context.unflatten(1, (-1, channels)).sum(1)
+        return context[:, -channels:]
 
     def _mark_as_later_group(self, is_later: bool) -> None:
         """The mark is a key of the checkpoint, so one without it decodes as it always did."""

@@ -12,10 +12,9 @@ from torch import Tensor, nn
 from torch_gibq._checks import check_choice
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.layers.conditional import ConditionalQuantizer
-from torch_gibq.running.models import ModelT, device_of, unwrap
 
 from .bottleneck import even_likelihoods
-from .swapping import PIXEL_BY_PIXEL, check_supported, scale_bound, swap
+from .swapping import ROUNDS_ITSELF, UnsupportedModelError, swap
 
 
 class ScalesAsIndexes(GaussianConditional):
@@ -35,7 +34,10 @@ class ScalesAsIndexes(GaussianConditional):
 
     @property
     def quantized_cdf(self) -> Tensor:
-        raise ValueError(f"the model reads CompressAI's coding tables itself, as one does that {PIXEL_BY_PIXEL}")
+        raise UnsupportedModelError(
+            "the model reads CompressAI's coding tables and runs the coder itself. To take another quantizer, it must "
+            "call the compress and decompress of its GaussianConditional."
+        )
 
 
 class QuantizerConditional(ScalesAsIndexes):
@@ -69,7 +71,7 @@ class QuantizerConditional(ScalesAsIndexes):
         return self.quantizer.decompress(strings, indexes, means).to(dtype)
 
     def quantize(self, inputs: Tensor, mode: str, means: Tensor | None = None) -> Tensor:
-        raise ValueError(f"the model rounds its latent itself, as one does that {PIXEL_BY_PIXEL}")
+        raise UnsupportedModelError(f"the model {ROUNDS_ITSELF}")
 
 
 class ConditionalLatentCodec(LatentCodec):
@@ -141,10 +143,12 @@ class QuantizedCheckerboard(CheckerboardLatentCodec):
     """A checkerboard whose forward pass takes both halves from its child, just as ``compress`` does."""
 
     def forward(self, y: Tensor, side_params: Tensor) -> dict[str, Any]:
-        halves, sides, child = self.unembed(y), self.unembed(side_params), self.latent_codec["y"]
+        halves = self.unembed(y)
+        sides = self.unembed(side_params)
 
         def coded(half: int, context: Tensor) -> dict[str, Any]:
-            return child(halves[half], self.entropy_parameters(self.merge(self.unembed(context)[half], sides[half])))
+            parameters = self.entropy_parameters(self.merge(self.unembed(context)[half], sides[half]))
+            return self.latent_codec["y"](halves[half], parameters)
 
         first = coded(0, self._y_ctx_zero(y))
         anchors = self.embed(torch.stack([first["y_hat"], torch.zeros_like(first["y_hat"])]))
@@ -153,29 +157,6 @@ class QuantizedCheckerboard(CheckerboardLatentCodec):
             "likelihoods": {"y": self.embed(torch.stack([first["likelihoods"]["y"], second["likelihoods"]["y"]]))},
             "y_hat": self.embed(torch.stack([first["y_hat"], second["y_hat"]])),
         }
-
-
-def use_conditional_quantizer(model: ModelT, states: int = 32, step: float = 1.0, **options: Any) -> ModelT:
-    """Put a :class:`ConditionalQuantizer` in place of each Gaussian conditional of a model, and return the model.
-
-    The model then trains, compresses and decompresses as before. Load a stock checkpoint first. ``gibq.calibrate``
-    fits the new tables. The arguments are those of the quantizer.
-    """
-    check_supported(model)
-    root = unwrap(model)
-    if not any(isinstance(each, GaussianConditional) for each in root.modules()):
-        raise ValueError(f"{type(root).__name__} has no GaussianConditional. Use QuantizerBottleneck or requantize.")
-    if isinstance(root, GaussianConditional | GaussianConditionalLatentCodec):
-        raise ValueError("pass the model that holds this layer, or build a QuantizerConditional in its place.")
-    replacements = {
-        old: QuantizerConditional(
-            ConditionalQuantizer(states, step, device=device_of(old), **options), scale_bound(old)
-        ).train(old.training)
-        for old in root.modules()
-        if isinstance(old, GaussianConditional) and not isinstance(old, QuantizerConditional)
-    }
-    replace_conditionals(root, replacements)
-    return model
 
 
 def replace_conditionals(model: nn.Module, replacements: dict[Any, Any]) -> None:

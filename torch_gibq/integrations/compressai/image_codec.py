@@ -7,6 +7,7 @@ from itertools import chain, islice
 from typing import Any
 
 import torch
+from compressai.entropy_models import EntropyBottleneck, GaussianConditional
 from torch import Tensor, nn
 
 from torch_gibq._checks import check_count
@@ -20,7 +21,8 @@ from torch_gibq.running.models import copy_model, dtype_of, unwrap
 from torch_gibq.running.tasks import TaskSpec
 
 from .stand_ins import ConditionalStandIn, install_stand_ins, running
-from .swapping import check_supported
+from .swapping import check_only_rounds, check_supported
+from .trials import check_decodes_any_values
 
 _MOST_IMAGES = 4096
 _MOST_CHANNELS = 1024
@@ -118,7 +120,8 @@ def requantize(
         progress: Show a bar.
 
     Raises:
-        ValueError: If the model has a pixel-by-pixel context, or the images do not suit it.
+        ValueError: If the model is no image model, has a pixel-by-pixel context or counts on rounding, or if the
+            images do not suit it.
     """
     with naming_errors("requantize"):
         stream = islice(each_image(() if images is None else images), _MOST_IMAGES)
@@ -126,6 +129,7 @@ def requantize(
         if images is not None and not first:
             raise ValueError("images is empty. Pass at least one, or None.")
         codec = ImageCodec(model, states, channels=first[0].shape[1] if first else 3)
+        _check_reproduces(codec, model)
         codec.set_task(task, objective, rounds=rounds)
         crops = sample_crops(codec, chain(first, stream))
         calibrate_codec(codec, crops, tolerance, progress)
@@ -133,6 +137,16 @@ def requantize(
             stock = copy_model(unwrap(model)).to(dtype_of(codec)).eval()
             warn_if_worse(codec, crops, functools.partial(_bits_and_image, stock))
     return codec
+
+
+def _check_reproduces(codec: ImageCodec, model: nn.Module) -> None:
+    """Only a new codec is checked. One that is built for a saved file has no weights yet, and must open that file."""
+    for layer in model.modules():
+        if isinstance(layer, EntropyBottleneck | GaussianConditional):
+            check_only_rounds(layer)
+    image = codec.geometry.trial_image().to(codec.amplification)
+    with full_precision(image):
+        check_decodes_any_values(codec.model, image)
 
 
 def _bits_and_image(stock: nn.Module, image: Tensor) -> tuple[float, Tensor]:

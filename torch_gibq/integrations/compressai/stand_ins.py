@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
-from compressai.entropy_models import EntropyBottleneck, GaussianConditional
-from compressai.latent_codecs import ChannelGroupsLatentCodec
+from compressai.entropy_models import EntropyBottleneck, EntropyBottleneckVbr, GaussianConditional
+from compressai.latent_codecs import ChannelGroupsLatentCodec, LatentCodec
 from torch import Tensor, nn
 
 from torch_gibq.codecs.density import Density
@@ -34,7 +34,7 @@ def running(current: Pass) -> Iterator[None]:
         _PASS.reset(token)
 
 
-def _current() -> Pass:
+def current_pass() -> Pass:
     current = _PASS.get(None)
     if current is None:
         raise ValueError("this model belongs to an ImageCodec. Call the codec's compress and decompress.")
@@ -65,20 +65,20 @@ class BottleneckStandIn(EntropyBottleneck):
             weight.data = theirs.get(name, torch.zeros_like(weight)).detach()
 
     def compress(self, x: Tensor) -> list[bytes]:
-        return _Decoded.of(_current().side(self.index, x, x.shape[2:]))
+        return _Decoded.of(current_pass().side(self.index, x, x.shape[2:]))
 
     def decompress(self, strings: Sequence[bytes], size: Sequence[int]) -> Tensor:
-        return strings[0].latent if isinstance(strings[0], _Decoded) else _current().side(self.index, None, size)
+        return strings[0].latent if isinstance(strings[0], _Decoded) else current_pass().side(self.index, None, size)
 
 
 class ConditionalStandIn(ScalesAsIndexes):
     def compress(self, inputs: Tensor, indexes: Tensor, means: Tensor | None = None) -> list[bytes]:
-        return _Decoded.of(_current().main(inputs, indexes, means))
+        return _Decoded.of(current_pass().main(inputs, indexes, means))
 
     def decompress(
         self, strings: Sequence[bytes], indexes: Tensor, dtype: torch.dtype | None = None, means: Tensor | None = None
     ) -> Tensor:
-        return strings[0].latent if isinstance(strings[0], _Decoded) else _current().main(None, indexes, means)
+        return strings[0].latent if isinstance(strings[0], _Decoded) else current_pass().main(None, indexes, means)
 
 
 def install_stand_ins(model: Any) -> list[nn.Module]:
@@ -86,6 +86,10 @@ def install_stand_ins(model: Any) -> list[nn.Module]:
     bottlenecks = [each for each in model.modules() if isinstance(each, EntropyBottleneck)]
     conditionals = [each for each in model.modules() if isinstance(each, GaussianConditional)]
     name = type(model).__name__
+    if isinstance(model, LatentCodec):
+        raise ValueError(f"{name} codes a latent, and no image. Pass the model that holds it.")
+    if any(isinstance(each, EntropyBottleneckVbr) for each in model.modules()):
+        raise ValueError(f"{name} has a variable-rate bottleneck, whose density changes with the model's own step.")
     if not (bottlenecks and hasattr(model, "compress") and hasattr(model, "decompress")):
         raise ValueError(
             f"{name} is no CompressAI image model: it needs an EntropyBottleneck, compress and decompress."

@@ -3,25 +3,65 @@
 from collections.abc import Mapping
 from typing import Any
 
-from compressai.entropy_models import GaussianConditional, GaussianMixtureConditional
+import torch
+from compressai.entropy_models import EntropyBottleneck, GaussianConditional, GaussianMixtureConditional
 from compressai.latent_codecs import RasterScanLatentCodec
+from compressai.layers import CheckerboardMaskedConv2d
 from compressai.models import JointAutoregressiveHierarchicalPriors
 from torch import nn
 
-PIXEL_BY_PIXEL = (
-    "has a pixel-by-pixel context: each scale depends on the values coded just before it, so no trellis can search "
-    "ahead. Use a hyperprior, checkerboard or ELIC model."
+from torch_gibq.running.models import copy_model
+
+ROUNDS_ITSELF = (
+    "rounds its latent itself, and does not go on with the values that its GaussianConditional returns. With another "
+    "quantizer, it would train on other values than its strings hold."
 )
 
 
+class UnsupportedModelError(ValueError):
+    """The model would not work properly with another quantizer."""
+
+
 def check_supported(model: Any) -> None:
+    """Refuse what the model's layers show to be hopeless, without running it."""
     if not isinstance(model, nn.Module):
         raise ValueError(f"expected a CompressAI model, but got a {type(model).__name__}.")
     for module in model.modules():
-        if isinstance(module, JointAutoregressiveHierarchicalPriors | RasterScanLatentCodec):
-            raise ValueError(f"{type(module).__name__} {PIXEL_BY_PIXEL}")
+        if _goes_pixel_by_pixel(module):
+            raise UnsupportedModelError(
+                f"{type(module).__name__} has a pixel-by-pixel context: each scale depends on the values coded just "
+                "before it, so no trellis can search ahead. Use a hyperprior, checkerboard or ELIC model."
+            )
         if isinstance(module, GaussianMixtureConditional):
-            raise ValueError(f"{type(model).__name__} predicts a mixture, but the tables need one scale an element.")
+            raise UnsupportedModelError(
+                f"{type(model).__name__} predicts a mixture, but the tables need one scale an element."
+            )
+
+
+@torch.no_grad()
+def check_only_rounds(layer: nn.Module) -> None:
+    """Refuse a user's entropy layer that does more to its values than rounding, since its stand-in would not."""
+    if type(layer).__module__.startswith(("compressai.", "torch_gibq.")):
+        return
+    copy: Any = copy_model(layer).cpu().float().eval()
+    is_bottleneck = isinstance(layer, EntropyBottleneck)
+    values = torch.linspace(-3.1, 3.3, 16).expand(1, copy.channels if is_bottleneck else 1, 1, -1)
+    if is_bottleneck:
+        centre = copy.quantiles[:, :, 1:2]
+        result, _ = copy(centre + values)
+    else:
+        centre = torch.full_like(values, 0.25)
+        result, _ = copy(centre + values, torch.ones_like(values), centre)
+    if not torch.allclose(result, centre + values.round(), atol=1e-3):
+        raise UnsupportedModelError(
+            f"{type(layer).__name__} does something other than round its values, which its replacement would not do."
+        )
+
+
+def _goes_pixel_by_pixel(module: nn.Module) -> bool:
+    if isinstance(module, JointAutoregressiveHierarchicalPriors):  # Checkerboard models often inherit from it.
+        return not isinstance(getattr(module, "context_prediction", None), CheckerboardMaskedConv2d)
+    return isinstance(module, RasterScanLatentCodec)
 
 
 def scale_bound(conditional: GaussianConditional) -> float:

@@ -31,7 +31,9 @@ class DriftTracker:
     def forget(self) -> None:
         """Start afresh, as when the quantizer has been given another state."""
         self._batches: deque[Tensor] = deque()
-        self._steps, self._next_refit, self._has_news = 0, 1, False
+        self._steps = 0
+        self._next_refit = 1
+        self._has_news = False
 
     def quantize(self, z: Tensor) -> Quantized:
         """Quantize a training batch, and remember it.
@@ -52,7 +54,9 @@ class DriftTracker:
 
     def step(self) -> None:
         """End a training step, and refit if it is time. Without a new batch, this does nothing."""
-        self._steps, self._has_news = self._steps + self._has_news, False
+        if self._has_news:
+            self._steps += 1
+        self._has_news = False
         if self._steps < self._next_refit:
             return
         self._next_refit = self._steps + self._interval
