@@ -1,6 +1,7 @@
 """A requantized image codec against the stock one: ``python -m benchmarks.image_codec MODEL KODAK IMAGES``.
 
-``MODEL`` is a checkpoint of a ``ScaleHyperprior``, or a Python file whose ``trained()`` returns a hyperprior model.
+``MODEL`` is a checkpoint of a ``ScaleHyperprior``, or a Python file whose ``trained()`` returns a model.
+The part ``task`` needs a hyperprior.
 ``IMAGES`` is the folder of ``benchmarks.resnet_cut``. Even images calibrate, and odd ones test the task.
 """
 
@@ -43,6 +44,8 @@ RECEIVERS = {
 }
 TASK_IMAGES, TASK_SIDE = 250, 224
 LOST_DB = 1.0
+FINER_STEPS = (0.9, 0.75, 0.6, 0.45)
+COARSER_STEPS = (1.1, 1.3, 1.6, 2.0)
 
 
 def load_model(source: Path) -> Any:
@@ -84,13 +87,25 @@ def bytes_at(quality: float, points: Sequence[Any]) -> float:
     return float(np.exp(np.interp(quality, qualities, np.log(sizes), np.nan, np.nan)))
 
 
+def points_around(quality: float, codec: ImageCodec, images: Sequence[Tensor]) -> list[Any]:
+    """Walk from a step of one towards a mean PSNR, until it is passed."""
+    points = [mean_point(lambda x: round_trip(codec, x), images)]
+    is_better = points[0][1] > quality
+    for step in COARSER_STEPS if is_better else FINER_STEPS:
+        points.append(mean_point(lambda x, s=step: round_trip(codec, x, step=s), images))
+        if (points[-1][1] > quality) != is_better:
+            break
+    return points
+
+
 def show_bytes(model: Any, codec: ImageCodec, kodak: list[Tensor], calibration: list[Tensor]) -> None:
     size, quality = mean_point(lambda x: stock_round_trip(model, x), kodak)
     rows = [("Stock", f"{size:.0f}", "")]
     codecs = {"Requantized": codec, "Without images": requantize(model, progress=False)}
     codecs["With states=1"] = requantize(model, calibration, states=1, progress=False)
     for name, each in codecs.items():
-        points = [mean_point(lambda x, c=each, s=step: round_trip(c, x, step=s), kodak) for step in (0.75, 0.9, 1, 1.1)]
+        points = points_around(quality, each, kodak)
+        print(f"{name}:", ", ".join(f"{length:.0f} bytes at {decibels:.2f} dB" for length, decibels in points))
         rows.append((name, f"{bytes_at(quality, points):.0f}", f"{1 - bytes_at(quality, points) / size:.1%}"))
     print_table(f"At a mean PSNR of {quality:.2f} dB, interpolated between steps", ("Codec", "Bytes", "Saved"), rows)
     share = shift_bytes(codec, kodak) / mean_point(lambda x: round_trip(codec, x), kodak)[0]
