@@ -118,7 +118,7 @@ def shift_bytes(codec: ImageCodec, images: Sequence[Tensor]) -> float:
     for x in images:
         codec.send(recorder := Recorder(codec.setting(0)), x)
         for values, scales in recorder.residuals:
-            shifts = quantizer.code.search(*quantizer.in_steps(values, scales, None, None)).shifts
+            shifts = quantizer.code.prior(quantizer.prediction(values, scales), []).choice
             total += len(write_unary(shifts[0].numpy()))
     return total / len(images)
 

@@ -16,7 +16,8 @@ from torch import Tensor
 from vector_quantize_pytorch import VectorQuantize
 
 from benchmarks.timing import print_table
-from torch_gibq import Quantized, fit_codec, nearest_code
+from torch_gibq import Quantized, fit_codec
+from torch_gibq.coding.codes.codebook import Blocks, CodebookCode
 from torch_gibq.coding.request import Request
 from torch_gibq.layers.codebook import CodebookQuantizer
 from torch_gibq.recipes.data import RegressionTask, load_poses
@@ -72,20 +73,12 @@ class Peer(CodebookQuantizer):
         """The peer keeps its own state."""
 
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
-        values, indices, loss = self.layer(self._group(rows)[:, 0])
+        values, indices, loss = self.layer(self._code.blocks.group(rows)[:, 0])
         return Quantized(values.view_as(rows), indices[:, None], torch.full((len(rows),), 1.0 * BITS), loss.sum())
 
-    def _group(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(-1, (self.num_blocks, -1))
-
-    def _ungroup(self, blocks: Tensor) -> Tensor:
-        return blocks.flatten(-2)
-
-    def _nearest(self, blocks: Tensor) -> Tensor:
-        return nearest_code(blocks, self.codebook)
-
-    def _codes(self, indices: Tensor) -> Tensor:
-        return self.codebook[indices]
+    @property
+    def _code(self) -> CodebookCode:
+        return CodebookCode(Blocks(self.num_blocks, self.num_features // self.num_blocks), self.codebook[None])
 
 
 class Trace(Callback):

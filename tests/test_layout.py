@@ -4,7 +4,7 @@ import ast
 import graphlib
 from pathlib import Path
 
-import pytest
+from support import run_python
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torch_gibq"
@@ -12,7 +12,6 @@ TOP_DOWN = ["_public", "integrations", "training", "codecs", "surgery", "running
 TOP_DOWN += ["fitting", "functional", "runtime", "coding", "search", "theory", "errors"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.glob("**/*.py")}
 TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in MODULES.items() if path.stem != "__init__"}
-WITHOUT_TORCH = ["runtime.halves", "formats.moved_modules"]
 
 
 def imports(module):
@@ -28,10 +27,6 @@ def imports(module):
 GRAPH = {module: set(imports(module)) & TREES.keys() for module in TREES}
 
 
-def reach(module):
-    return {module}.union(*map(reach, GRAPH[module]))
-
-
 def test_imports_point_down_the_list_of_parts():
     def height(module):
         part = module.split(".")[1]
@@ -44,9 +39,10 @@ def test_no_import_leads_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(GRAPH)
 
 
-@pytest.mark.parametrize("module", WITHOUT_TORCH)
-def test_the_core_of_the_coder_needs_no_torch(module):
-    assert not [each for each in reach(f"torch_gibq.{module}") if "torch" in set(imports(each))]
+def test_the_runtime_and_all_codes_import_without_torch():
+    modules = [name for name in TREES if name.startswith(("torch_gibq.runtime.", "torch_gibq.coding.codes."))]
+    assert len(modules) > 5
+    run_python("-c", f"import sys; sys.modules['torch'] = None; import {', '.join(modules)}")
 
 
 def private_names(tree):

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .errors import naming_errors
+
 ArrayLike = Tensor | np.ndarray | Sequence | float
 
 # Values computed in float32 may miss a limit that they meet exactly on paper by this much.
@@ -136,16 +138,30 @@ def as_array(values: Any, name: str) -> Tensor | np.ndarray:
     return array
 
 
-def as_features(x: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Return an input as a tensor of floats. Whole numbers get ``dtype``, and arrays go to ``device``."""
+def as_features(owner: str, x: Any, num_features: int, dim: int, device: torch.device, needs_float64: bool) -> Tensor:
+    """Return the input of the layer named ``owner`` as a tensor of floats, if it fits. Arrays go to ``device``."""
+    if not (isinstance(x, Tensor) and x.is_floating_point()):
+        with naming_errors(owner):
+            x = _as_floats(x, device, torch.float64 if needs_float64 else torch.float32)
+    check_features(owner, x, num_features, dim)
+    return x
+
+
+def _as_floats(x: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Whole numbers get ``dtype``."""
     if not is_array(x):
         raise ValueError(f"expected a tensor, an array or a data frame, but got a {type(x).__name__}.")
     array = as_array(x, "the input")
-    if not isinstance(array, Tensor):
-        native = array.dtype.newbyteorder("=") if array.dtype.kind == "f" and array.itemsize <= 8 else np.float64
-        tensor = torch.from_numpy(np.array(array, native, order="C"))
-        return tensor.to(device, tensor.dtype if array.dtype.kind == "f" and device.type != "mps" else dtype)
-    return array if array.is_floating_point() else array.to(dtype)
+    if isinstance(array, Tensor):
+        return array.to(dtype)
+    native = array.dtype.newbyteorder("=") if array.dtype.kind == "f" and array.itemsize <= 8 else np.float64
+    tensor = torch.from_numpy(np.array(array, native, order="C"))
+    return tensor.to(device, tensor.dtype if array.dtype.kind == "f" and device.type != "mps" else dtype)
+
+
+def check_dim(owner: str, dim: Any) -> None:
+    if not isinstance(dim, int) or dim == 0:
+        raise ValueError(f"{owner}: dim must be an integer other than 0, the batch dimension, but is {dim!r}.")
 
 
 def check_features(owner: str, x: Tensor, num_features: int, dim: int) -> None:

@@ -10,9 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_gibq import PacketError
-from torch_gibq.coding import range_coder
 from torch_gibq.coding.entropy_model import EntropyModel
-from torch_gibq.coding.range_coder import MAX_BYTES_PER_SYMBOL, SKIPPED, ContextMachine
+from torch_gibq.coding.range_coder import MAX_BYTES_PER_SYMBOL, SKIPPED, ContextMachine, Decoder, Encoder
 
 LARGEST = 2**23 - 1
 ALTERNATING = ContextMachine(((0, 1), (2, 0), (1, 1)), (0, 2, 0))
@@ -28,11 +27,15 @@ def arguments(contexts, model):
 
 
 def encode(symbols, contexts, model):
-    return range_coder.encode(symbols.flatten(1).numpy(), *arguments(contexts, model))
+    encoder = Encoder(len(symbols))
+    encoder.write(symbols.flatten(1).numpy(), *arguments(contexts, model))
+    return encoder.finish()
 
 
 def decode(packets, contexts, model):
-    symbols, _ = range_coder.decode(packets, *arguments(contexts, model))
+    decoder = Decoder(packets)
+    symbols, _ = decoder.read(*arguments(contexts, model))
+    decoder.finish()
     return torch.from_numpy(symbols).view(len(packets), *contexts.shape[1:])
 
 
@@ -100,6 +103,35 @@ def test_packets_are_the_shortest_strings_in_their_intervals_and_decode(problem)
     samples = zip(symbols, contexts.expand_as(symbols), strict=True)
     assert packets == [shortest_code(sample_intervals(*sample, model)) for sample in samples]
     assert torch.equal(decode(packets, contexts, model), symbols)
+
+
+@settings(max_examples=100)
+@given(st.lists(problems(), min_size=2, max_size=5))
+def test_passes_with_tables_of_their_own_make_one_shortest_string(passes):
+    passes = [(symbols[:1], contexts[:1], model) for symbols, contexts, model in passes]
+    encoder = Encoder(1)
+    for symbols, contexts, model in passes:
+        encoder.write(symbols.flatten(1).numpy(), *arguments(contexts, model))
+    packets = encoder.finish()
+    every_interval = [sample_intervals(symbols[0], contexts[0], model) for symbols, contexts, model in passes]
+    assert packets == [shortest_code(itertools.chain(*every_interval))]
+
+    decoder = Decoder(packets)
+    for symbols, contexts, model in passes:
+        assert decoder.read(*arguments(contexts, model))[0].tolist() == symbols.flatten(1).tolist()
+    decoder.finish()
+
+
+def test_a_pause_after_every_symbol_changes_no_byte():
+    model, symbols = single_table(0, 2**22, 2**23, 2**24), torch.randint(-300, 300, (50, 40, 1)).float()
+    encoder = Encoder(50)
+    for place in symbols.split(1, 1):
+        encoder.write(place.flatten(1).numpy(), *arguments(0 * place, model))
+    packets = encoder.finish()
+    assert packets == encode(symbols, 0 * symbols, model)
+    decoder = Decoder(packets)
+    for place in symbols.split(1, 1):
+        assert decoder.read(*arguments(0 * place, model))[0].tolist() == place.flatten(1).tolist()
 
 
 def test_a_carry_runs_through_many_bytes():

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_gibq.coding.entropy_model import tokenize
-from torch_gibq.coding.tokens import NUM_TOKENS, are_valid_tables, cumulative_frequencies, token_cells
+from torch_gibq.coding.tokens import NUM_TOKENS, are_valid_tables, cumulative_frequencies, token_cells, tokenize
 
 
 def test_tokens_and_raw_bits_follow_their_definition_in_integers():

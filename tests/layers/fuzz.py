@@ -11,7 +11,7 @@ import sys
 from collections import Counter
 
 import torch
-from support import QUANTIZERS, build, fitted, has_state, held_out, snapshot
+from support import BITS, CAPPED, QUANTIZERS, build, fitted, has_state, held_out, snapshot
 
 import torch_gibq as gibq
 
@@ -19,6 +19,27 @@ NUMBERS = (0, 1, -1, 2, 3, 4, 8, 9, 16, 17, 255, 256, 2**24, 2**31 - 1, 2**63 - 
 REALS = (0.0, -1.0, 1e-45, 1e-30, 1e30, 3e38, -3e38, float("inf"), float("nan"))
 SETTINGS = (*NUMBERS, *REALS, 10**400, None, True, False, "", "mi", "nominal", "random", [], [1], {})
 DTYPES = (torch.bool, torch.uint8, torch.int32, torch.int64, torch.half, torch.double, torch.complex64)
+
+
+CONDITIONAL = {"conditional": 32, "conditional_rounding": 1}
+
+
+def new_layer(name):
+    return gibq.ConditionalQuantizer(CONDITIONAL[name]) if name in CONDITIONAL else build(name)
+
+
+def scales_for(*shape):
+    return torch.logspace(-2, 3, 8).expand(*shape, 8)
+
+
+def sender_arguments(layer, z):
+    return (z, scales_for(*z.shape[:-1])) if layer.takes_scales else (z,)
+
+
+def decompress(layer, packets, shape, mask=None, counter=0):
+    if layer.takes_scales:
+        return layer.decompress(packets, scales_for(len(packets), *shape))
+    return layer.decompress(packets, shape, mask, counter=counter)
 
 
 def damage_bytes(data, dice):
@@ -53,7 +74,7 @@ def decode_damaged(layer, packet, dice):
     shape = (dice.choice([0, 1, 3, 3, 3, 9]),)
     mask = dice.choice([None, None, torch.rand(1, *shape) < 0.5, torch.rand(1, *shape, 8) < 0.5])
     try:
-        values = layer.decompress([damage_bytes(packet, dice)], shape, mask, counter=dice.choice(NUMBERS))
+        values = decompress(layer, [damage_bytes(packet, dice)], shape, mask, dice.choice(NUMBERS))
     except gibq.PacketError:
         return "packet refused"
     assert values.shape == (1, *shape, 8) and values.isfinite().all()
@@ -61,7 +82,7 @@ def decode_damaged(layer, packet, dice):
 
 
 def load_damaged(name, state, packet, dice):
-    layer = build(name).eval()
+    layer = new_layer(name).eval()
     before, key = snapshot(layer), dice.choice([*state, "header", "header"])
     damage = damage_header if key == "header" else damage_tensor
     try:
@@ -71,24 +92,25 @@ def load_damaged(name, state, packet, dice):
         assert has_state(layer, before)
         return "checkpoint refused"
     if layer.fitted:
-        z = held_out(2, 3)
+        arguments = sender_arguments(layer, held_out(2, 3))
         decode_damaged(layer, packet, dice)
-        assert layer.quantize(z).values.isfinite().all(), (name, key)
+        assert layer.quantize(*arguments).values.isfinite().all(), (name, key)
         try:
-            packets = layer.compress(z)
+            packets = layer.compress(*arguments)
         except ValueError as error:
             assert "steps from its feature's mean" in str(error), error
         else:
-            assert torch.equal(layer.decompress(packets, (3,)), layer(z)), (name, key)
+            assert torch.equal(decompress(layer, packets, (3,)), layer(*arguments)), (name, key)
     return "checkpoint loaded"
 
 
 def fuzz(rounds):
     dice, outcomes = random.Random(0), Counter()
     torch.manual_seed(0)
-    for name in QUANTIZERS:
-        layer = fitted(name)
-        packets = layer.compress(held_out(4, 3) * torch.tensor([0.1, 1, 30, 1e5])[:, None, None])
+    for name in (*QUANTIZERS, *CAPPED, *CONDITIONAL):
+        layer = new_layer(name) if name in CONDITIONAL else fitted(name, 96 if name in CAPPED else BITS)
+        z = held_out(4, 3) * torch.tensor([0.1, 1, 30, 1e5])[:, None, None]
+        packets = layer.compress(*sender_arguments(layer, z))
         for _ in range(rounds):
             outcomes[decode_damaged(layer, dice.choice(packets), dice)] += 1
             outcomes[load_damaged(name, layer.state_dict(), dice.choice(packets), dice)] += 1

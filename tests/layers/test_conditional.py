@@ -1,4 +1,3 @@
-import contextlib
 import math
 import random
 
@@ -123,13 +122,28 @@ def test_a_checksum_catches_damage_and_other_scales():
     [packet] = careful.compress(y, scales, means)
     with pytest.raises(gibq.PacketError, match="other tables or scales"):
         careful.decompress([packet], 1.01 * scales, means)
+    outcomes = set()
     for _ in range(100):
         place = rng.randrange(len(packet))
         damaged = rng.choice([packet[:place], packet[:place] + bytes([packet[place] ^ 4]) + packet[place + 1 :]])
         with pytest.raises(gibq.PacketError):
             careful.decompress([damaged], scales, means)
-        with contextlib.suppress(gibq.PacketError):
-            assert careless.decompress([damaged], scales, means).isfinite().all()
+        try:
+            outcomes.add(bool(careless.decompress([damaged], scales, means).isfinite().all()))
+        except gibq.PacketError:
+            outcomes.add("refused")
+    assert outcomes == {True, "refused"}
+
+
+def test_it_is_a_quantizer_that_cannot_stand_for_one_of_features():
+    from torch_gibq.integrations.vector_quantize import VectorQuantizeAdapter
+
+    quantizer = gibq.ConditionalQuantizer(4)
+    assert isinstance(quantizer, gibq.Quantizer)
+    with pytest.raises(ValueError, match="quantizer of features, but got a ConditionalQuantizer"):
+        VectorQuantizeAdapter(quantizer)
+    with pytest.raises(ValueError, match="quantizer of features, but got a ConditionalQuantizer"):
+        gibq.TaskCodec(gibq.GIBProjection(4, 1), quantizer, 2)
 
 
 def test_outliers_odd_scales_and_lost_packets():

@@ -124,14 +124,12 @@ def test_any_layout_round_trips(name, samples, shape, dtype, masking, checksum, 
 
 @each([*QUANTIZERS, *CAPPED])
 @pytest.mark.parametrize("masking", ["positions", "features"])
-def test_symbols_and_arrays_give_what_the_layer_does(name, masking):
+def test_symbols_give_what_the_layer_does(name, masking):
     layer, z = fitted(name), 2 * held_out(5, 150)  # That is more than one stretch of a trellis.
     mask = (torch.rand(5, 150, 1 if masking == "positions" else FEATURES) < 0.7).expand_as(z)
-    result, packets, code = layer.quantize(z, mask), layer.compress(z, mask), layer.as_arrays()
+    result = layer.quantize(z, mask)
     assert torch.equal(layer.dequantize(result.symbols, mask), result.values)
     assert torch.equal(layer.dequantize(layer.quantize(z).symbols), layer(z))
-    assert code.encode((z * mask).numpy(), mask.numpy(), np.array([BITS // 8]) if layer.cap else None) == packets
-    assert np.array_equal(code.decode(packets, mask.numpy()) * mask.numpy(), result.values.detach())
 
 
 @each(["trellis", "block_vq"])

@@ -9,6 +9,7 @@ import pytest
 import torch
 from support import (
     BITS,
+    CAPPED,
     FIXED_RATE,
     QUANTIZERS,
     VARIABLE_RATE,
@@ -26,32 +27,44 @@ from torch_gibq.coding.request import MAX_BATCH_ELEMENTS, MAX_ELEMENTS
 from torch_gibq.layers.codebook import MAX_BITS_PER_BLOCK, MAX_CODEBOOK_ELEMENTS
 
 SENDERS = (*QUANTIZERS, "codec")
+EVERYWHERE_ALIKE = (*QUANTIZERS, *CAPPED)
 
 RECEIVER = """
-import pickle, sys, torch, support
+import pickle, sys, torch, support, torch_gibq as gibq
 torch.manual_seed(1234)
 torch.set_num_threads(3)
 with open(sys.argv[1], "rb") as file:
-    received = pickle.load(file)
+    received, (log_scales, conditional) = pickle.load(file)
 decoded = {}
 for name, (state, packets) in received.items():
     layer = support.build(name)
     layer.load_state_dict(state)
     decoded[name] = layer.decompress(packets, (40,), counter=range(len(packets)))
+for states, (state, packets) in conditional.items():
+    layer = gibq.ConditionalQuantizer()
+    layer.load_state_dict(state)
+    decoded[states] = layer.decompress(packets, log_scales.exp())
 torch.save(decoded, sys.argv[2])
 """
 
 
 def test_another_process_with_another_seed_thread_count_and_instruction_set_decodes_the_same(tmp_path):
     z, counter = held_out(500, 40), range(500)  # Enough for three threads.
-    sent = {name: (fitted(name).state_dict(), fitted(name).compress(z, counter=counter)) for name in SENDERS}
-    (tmp_path / "sent").write_bytes(pickle.dumps(sent))
-    run_python("-c", RECEIVER, tmp_path / "sent", tmp_path / "decoded", ATEN_CPU_CAPABILITY="default")
+    layers = {name: fitted(name, 400 if name in CAPPED else BITS) for name in (*EVERYWHERE_ALIKE, "codec")}
+    sent = {name: (layer.state_dict(), layer.compress(z, counter=counter)) for name, layer in layers.items()}
+    log_scales = torch.randn(z.shape)
+    conditional = {states: gibq.ConditionalQuantizer(states) for states in (1, 32)}
+    predicted = {key: (layer.state_dict(), layer.compress(z, log_scales.exp())) for key, layer in conditional.items()}
+    (tmp_path / "sent").write_bytes(pickle.dumps((sent, (log_scales, predicted))))
+    elsewhere = {"ATEN_CPU_CAPABILITY": "default", "NUMBA_CPU_NAME": "generic"}
+    run_python("-c", RECEIVER, tmp_path / "sent", tmp_path / "decoded", **elsewhere)
     decoded = torch.load(tmp_path / "decoded", weights_only=True)
-    for name in QUANTIZERS:
-        assert torch.equal(decoded[name], fitted(name)(z, counter=counter)), name
+    for name in EVERYWHERE_ALIKE:
+        assert torch.equal(decoded[name], layers[name](z, counter=counter)), name
+    for states, layer in conditional.items():
+        assert torch.equal(decoded[states], layer(z, log_scales.exp())), states
     # A matrix product may round otherwise there.
-    torch.testing.assert_close(decoded["codec"], fitted("codec")(z, counter=counter))
+    torch.testing.assert_close(decoded["codec"], layers["codec"](z, counter=counter))
 
 
 @each(QUANTIZERS)

@@ -84,6 +84,26 @@ def test_any_write_to_a_buffer_leaves_a_layer_that_works_or_says_why(name, value
             assert "steps from" in str(error) or "NaN" in str(error)
 
 
+@each([*QUANTIZERS, "trellis_capped", "projection"])
+@pytest.mark.parametrize("was_fitted", [False, True])
+def test_writes_through_data_are_followed(name, was_fitted):
+    layer = fitted(name) if was_fitted else build(name).eval()
+    other, z = build(name).fit(*(3 * part for part in task(seed=4))).eval(), held_out(20)
+    assert layer.fitted == (was_fitted or name == "vmivq")
+    for key, own in layer.state_dict(keep_vars=True).items():
+        own.data.copy_(other.state_dict()[key])
+    assert torch.equal(layer(z), other(z))
+
+
+def test_a_write_of_one_entry_is_followed_and_one_that_changes_nothing_costs_no_new_tables():
+    layer, z = fitted("trellis"), held_out(200)
+    code, packets = layer.code, layer.compress(z)
+    layer.probabilities.copy_(layer.probabilities.clone())
+    assert layer.code is code
+    layer.probabilities[3, 0, 1] *= 4
+    assert layer.compress(z) != packets
+
+
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_a_distributed_checkpoint_loads_into_new_layers(tmp_path):
     sender, receiver = (nn.ModuleList(map(make, LAYERS)).eval() for make in (fitted, build))

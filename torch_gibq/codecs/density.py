@@ -5,20 +5,20 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_shape
 from torch_gibq._tensors import fitting_mode
-from torch_gibq.coding.entropy_model import STORED_WIDTH, EntropyModel
-from torch_gibq.coding.scales import NUM_CENTROIDS
+from torch_gibq.coding.codes.entropy import EntropyCode
+from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, EntropyModel
+from torch_gibq.coding.grid_coder import GridCoder
+from torch_gibq.coding.grids import Grid
+from torch_gibq.coding.prior import Prior
 from torch_gibq.coding.tokens import token_cells
-from torch_gibq.functional.grid_coder import Conditions, GridCoder, check_reach
-from torch_gibq.functional.grids import Grid
 from torch_gibq.layers.stored import StoredModule
 
 _NEGLIGIBLE = 1e-8
 _ESCAPE = 1e-6
 
 
-class Density(StoredModule[GridCoder]):
+class Density(StoredModule[EntropyCode]):
     """Rounds each channel about its median, and codes it with a coder that is safe on any bytes.
 
     Args:
@@ -42,20 +42,18 @@ class Density(StoredModule[GridCoder]):
         self._assign(_tables_of(median, cumulative))
 
     def compress(self, z: Tensor) -> list[bytes]:
-        coder = self._require_fitted()
-        steps = (z - self.median[:, None, None]).flatten(2).float()
-        if not steps.isfinite().all():
+        if not z.isfinite().all():
             raise ValueError("the model's side information holds NaN or infinite values.")
-        check_reach(steps)
-        return coder.encode(coder.search(steps, self._known), self._known)
+        return self._require_fitted().encode(z, self._prior(len(z), z.shape[2:]))
 
     def decompress(self, strings: Sequence[bytes], size: Sequence[int]) -> Tensor:
-        symbols = self._require_fitted().decode(strings, self._known, self.channels, size[0] * size[1])
-        return (symbols.integers.unflatten(2, tuple(size)) + self.median[:, None, None]).to(self.output_dtype)
+        return self._require_fitted().decode(strings, self._prior(len(strings), size)).to(self.output_dtype)
 
-    @property
-    def _known(self) -> Conditions:
-        return Conditions(torch.arange(self.channels, device=self.median.device)[:, None])
+    def _prior(self, samples: int, size: Sequence[int]) -> Prior:
+        """Each channel has a table of its own."""
+        tables = torch.arange(self.channels, device=self.median.device)
+        median, scale, tables = (each[:, None, None] for each in (self.median, self.scale, tables))
+        return Prior((samples, self.channels, *size), median, 1.0, scale, tables)
 
     def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
         return {
@@ -64,10 +62,9 @@ class Density(StoredModule[GridCoder]):
             "probabilities": (self.channels, 1, STORED_WIDTH),
         }
 
-    def _prepare(self) -> GridCoder:
-        for name, shape in self._blank_buffers().items():
-            check_shape(name, getattr(self, name), *shape)
-        return GridCoder.of(Grid(), _entropy_model(self.probabilities))
+    def _prepare(self) -> EntropyCode:
+        self._check_buffer_shapes()
+        return EntropyCode(GridCoder.of(Grid(), _entropy_model(self.probabilities)))
 
 
 def _entropy_model(probabilities: Tensor) -> EntropyModel:

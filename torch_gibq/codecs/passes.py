@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from torch_gibq.coding.grid_coder import Coded
 from torch_gibq.errors import PacketError
-from torch_gibq.functional.conditional_code import Coded
 from torch_gibq.layers.conditional import ConditionalQuantizer
 
 from .predictor import Predictor
@@ -90,9 +90,9 @@ class _Pass:
             values = None if centred is None else centred[:, group]
             group_scales, prediction = predictor(decoded, scales, group)
             coded = self._main_code(values, group_scales, prediction, step)
-            tables = coded.known.tables.byte().numpy(force=True)
+            tables = coded.prior.tables.byte().numpy(force=True)
             self.table_check = zlib.crc32(tables.tobytes(), self.table_check)
-            decoded[:, group] = quantizer.from_steps(quantizer.code.values(coded), group_scales, prediction, step)
+            decoded[:, group] = quantizer.code.values([coded])
         decoded *= self.setting.gain_for(scales)
         return decoded if means is None else decoded.add_(means)
 
@@ -125,9 +125,11 @@ class Writer(_Pass):
 
     def _main_code(self, y: Any, scales: Tensor, means: Tensor | None, step: Tensor | float) -> Coded:
         quantizer = self.setting.quantizer
-        payloads, coded = quantizer.code.encode(*quantizer.in_steps(y, scales, means, step))
-        self.payloads += payloads
-        return coded
+        code = quantizer.code
+        passes = code.search(y, quantizer.prediction(y, scales, means, step=step))
+        code.check(passes)
+        self.payloads += code.write(passes)
+        return passes[0]
 
 
 class Recorder(Writer):
@@ -171,8 +173,8 @@ class Reader(_Pass):
 
     def _main_code(self, y: Any, scales: Tensor, means: Tensor | None, step: Tensor | float) -> Coded:
         quantizer = self.setting.quantizer
-        spread = quantizer.in_steps(scales, scales, None, step)[1]
-        return quantizer.code.decode([self._next_payload()], spread)
+        prediction = quantizer.prediction(scales, scales, means, step=step)
+        return quantizer.code.read([self._next_payload()], prediction)[0]
 
     def _next_payload(self) -> bytes:
         payload = next(self._payloads, None)

@@ -1,4 +1,4 @@
-"""The compiled loops of the capped coder. ``capped_coder`` checks their arguments and explains the method."""
+"""The compiled loops of the search under a cap. ``capped_search`` checks their arguments and explains the method."""
 
 import math
 
@@ -8,20 +8,19 @@ from torch_gibq._compiled import kernel
 from torch_gibq.search.grid_kernels import point_of, search_packet
 
 from . import range_kernels
-from .scales import (
-    CENTROID_REACH,
+from .entropy_model import CENTROID_REACH
+from .levels import (
+    DISTANCE_TABLE,
     GAIN_TABLE,
     HIGHEST_LEVEL,
-    HIGHEST_RANK,
-    LEVEL_TABLE,
     LEVELS_PER_GAIN,
     LEVELS_PER_OCTAVE,
-    LOWEST_RANK,
     OPENING_SYMBOLS,
     STEP_FACTORS,
-    TABLE_OF_RANK,
     UNSENT_RANK,
 )
+from .range_coder import MAX_BYTES_PER_SYMBOL, SKIPPED
+from .scales import HIGHEST_RANK, LOWEST_RANK, TABLE_OF_RANK
 
 _SEARCHES = 3
 """It stops after so many if one of them fits and nearly fills the packet."""
@@ -34,6 +33,7 @@ _WEIGHT_OCTAVES_PER_LEVEL = 0.25
 _WEIGHT_REACH = 1.5
 """In levels. Within this distance of the last level, only the weight changes."""
 _MOST_STEPS = 2.0**21
+_LARGEST_MOVE = 8.0 * LEVELS_PER_OCTAVE
 
 
 @kernel(inline="always")
@@ -48,139 +48,142 @@ def _token_bits(token_bits: np.ndarray, row: int, symbol: int) -> float:
 
 
 @kernel()
+def _count_ranks(ranks: np.ndarray, counts: np.ndarray, present: np.ndarray) -> int:
+    """Count how often each rank occurs, list those that do in ``present``, and return how many they are."""
+    kinds = 0
+    for rank in ranks:
+        if rank == UNSENT_RANK:
+            continue
+        slot = min(max(rank + 2 * HIGHEST_LEVEL, 0), len(counts) - 1)
+        if counts[slot] == 0:
+            present[kinds] = slot
+            kinds += 1
+        counts[slot] += 1
+    return kinds
+
+
+@kernel()
 def usual_levels(ranks: np.ndarray, lengths: np.ndarray, expected: np.ndarray, levels: np.ndarray) -> None:
     """Find the finest level at which usual values fit each length. It takes only integers, so both ends agree."""
-    counts, totals = np.zeros(4 * HIGHEST_LEVEL + 1, np.int64), np.empty(2 * HIGHEST_LEVEL + 1, np.int64)
-    present, kinds = np.empty(len(counts), np.int64), 0
+    counts = np.zeros(4 * HIGHEST_LEVEL + 1, np.int64)
+    present = np.empty(len(counts), np.int64)
+    totals = np.empty(2 * HIGHEST_LEVEL + 1, np.int64)
+    kinds = 0
     for sample in range(len(lengths)):
-        if sample == 0 or ranks.shape[0] > 1:
-            for kind in range(kinds):
-                counts[present[kind]] = 0
-            kinds = 0
+        if sample == 0 or len(ranks) > 1:
+            for slot in present[:kinds]:
+                counts[slot] = 0
+            kinds = _count_ranks(ranks[sample], counts, present)
             totals[:] = -1
-            for rank in ranks[sample]:
-                if rank != UNSENT_RANK:
-                    slot = min(max(rank + 2 * HIGHEST_LEVEL, 0), len(counts) - 1)
-                    present[kinds] = slot
-                    kinds += counts[slot] == 0 and kinds < len(present) - 1
-                    counts[slot] += 1
-        low, high = 0, 2 * HIGHEST_LEVEL
+        low = 0
+        high = 2 * HIGHEST_LEVEL
         while low < high:
             middle = (low + high) >> 1
             if totals[middle] < 0:
                 totals[middle] = 0
-                for kind in range(kinds):
-                    totals[middle] += counts[present[kind]] * expected[_entry(present[kind] - HIGHEST_LEVEL - middle)]
-            low, high = (low, middle) if totals[middle] <= lengths[sample] << 11 else (middle + 1, high)
+                for slot in present[:kinds]:
+                    totals[middle] += counts[slot] * expected[_entry(slot - HIGHEST_LEVEL - middle)]
+            if totals[middle] <= 256 * 8 * lengths[sample]:
+                high = middle
+            else:
+                low = middle + 1
         levels[sample] = low - HIGHEST_LEVEL
 
 
 @kernel()
-def _choose_tables(ranks: np.ndarray, shift: int, contexts: int, tables: np.ndarray, rows: np.ndarray) -> None:
-    """Fill in the table of each value, and the rows of the opening symbols and the values."""
-    rows[0], rows[1] = GAIN_TABLE * contexts, LEVEL_TABLE * contexts
+def _choose_tables(ranks: np.ndarray, shift: int, tables: np.ndarray) -> None:
     for place in range(len(ranks)):
-        table = -1 if ranks[place] == UNSENT_RANK else TABLE_OF_RANK[_entry(ranks[place] + shift)]
-        tables[place], rows[OPENING_SYMBOLS + place] = table, table * contexts
-
-
-@kernel()
-def _rebuild(
-    kind: int,
-    features: int,
-    symbols: np.ndarray,
-    states: np.ndarray,
-    tables: np.ndarray,
-    level: int,
-    centroids: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    """Fill in what the symbols of one packet stand for, in the steps of level 0."""
-    factor = STEP_FACTORS[level + HIGHEST_LEVEL]
-    for position in range(0, len(values), features):
-        for feature in range(features):
-            place = np.uint64(position + feature)
-            point = np.float32(point_of(kind, symbols[place], states[place], feature))
-            cell = np.uint64(min(max(int(point), -CENTROID_REACH), CENTROID_REACH) + CENTROID_REACH)
-            value = (point + centroids[np.uint64(max(tables[place], 0)), cell]) * factor
-            values[place] = value if tables[place] >= 0 else 0
-
-
-@kernel()
-def choose_all_tables(
-    ranks: np.ndarray, shifts: np.ndarray, contexts: int, tables: np.ndarray, rows: np.ndarray
-) -> None:
-    for sample in range(len(tables)):
-        _choose_tables(ranks[sample if len(ranks) > 1 else 0], shifts[sample], contexts, tables[sample], rows[sample])
-
-
-@kernel()
-def rebuild_all(
-    kind: int,
-    features: int,
-    symbols: np.ndarray,
-    states: np.ndarray,
-    tables: np.ndarray,
-    levels: np.ndarray,
-    centroids: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    for sample in range(len(values)):
-        own = (symbols[sample, OPENING_SYMBOLS:], states[sample, OPENING_SYMBOLS:], tables[sample], levels[sample])
-        _rebuild(kind, features, *own, centroids, values[sample])
+        tables[place] = SKIPPED if ranks[place] == UNSENT_RANK else TABLE_OF_RANK[_entry(ranks[place] + shift)]
 
 
 @kernel(fastmath=True)
 def _first_guess(
     values: np.ndarray,
     ranks: np.ndarray,
-    inverse_deviation: np.ndarray,
+    inverse_spread: np.ndarray,
     usual: int,
-    slopes: np.ndarray,
+    live_shares: np.ndarray,
     token_bits: np.ndarray,
-    contexts: int,
+    gain_row: int,
 ) -> tuple[int, float, float]:
     """Return the gain, the level that is expected to fill the packet, and the bits that one level is worth."""
-    live, size, energy, features = 1e-3, 1e-3, 1e-3, len(inverse_deviation)
+    features = len(inverse_spread)
+    live = magnitude = energy = 1e-3
     for position in range(0, len(values), features):
         for feature in range(features):
             place = np.uint64(position + feature)
-            slope, standard = slopes[_entry(ranks[place] - usual)], abs(values[place]) * inverse_deviation[feature]
-            live, size, energy = live + slope, size + slope * standard, energy + slope * float(standard) ** 2
-    width = min(max(1.25 * size / live, 1e-9), 1e9)  # A Gaussian's deviation is 1.25 times its mean magnitude.
-    gain, least, nearest = 0, np.inf, math.floor(2 * math.log2(width))
+            share = live_shares[_entry(ranks[place] - usual)]
+            standard = abs(values[place]) * inverse_spread[feature]
+            live += share
+            magnitude += share * standard
+            energy += share * float(standard) ** 2
+    width = min(max(1.25 * magnitude / live, 1e-9), 1e9)  # A Gaussian's deviation is 1.25 times its mean magnitude.
+
+    gain = 0
+    least_cost = np.inf
+    nearest = math.floor(2 * math.log2(width))
     for option in (0, nearest, nearest + 1):
-        cost = live * (option / 2 + 0.72 * width**2 * 2.0**-option) + _token_bits(
-            token_bits, GAIN_TABLE * contexts, option
-        )
-        if cost < least:
-            gain, least = option, cost
+        cost = live * (option / 2 + 0.72 * width**2 * 2.0**-option) + _token_bits(token_bits, gain_row, option)
+        if cost < least_cost:
+            gain = option
+            least_cost = cost
+
     variance = min(energy / live, 1.3 * width**2) * 2.0**-gain
-    excess = 0.72 * (variance - 1) + (6 + _token_bits(token_bits, GAIN_TABLE * contexts, gain) - 3) / max(live, 2.0)
-    return (
-        gain,
-        usual + LEVELS_PER_GAIN * gain + LEVELS_PER_OCTAVE * min(excess, 2.0),
-        max(live, 1.0) / LEVELS_PER_OCTAVE,
-    )
+    excess = 0.72 * (variance - 1) + (3 + _token_bits(token_bits, gain_row, gain)) / max(live, 2.0)
+    level = usual + LEVELS_PER_GAIN * gain + LEVELS_PER_OCTAVE * min(excess, 2.0)
+    return gain, level, max(live, 1.0) / LEVELS_PER_OCTAVE
 
 
 @kernel(fastmath=True)
 def _measure(
+    kind: int,
+    features: int,
     values: np.ndarray,
-    rebuilt: np.ndarray,
     symbols: np.ndarray,
     states: np.ndarray,
-    rows: np.ndarray,
+    tables: np.ndarray,
+    zoom: float,
+    centroids: np.ndarray,
     token_bits: np.ndarray,
 ) -> tuple[float, float]:
-    """Return the code length and the squared error of one packet."""
-    bits, error = 0.0, 0.0
-    for place in range(len(rows)):
-        if rows[place] >= 0:
-            bits += _token_bits(token_bits, rows[place] + states[place], np.int64(symbols[place]))
-    for place in range(len(values)):
-        error += (float(values[place]) - rebuilt[place]) ** 2
+    """Return the code length and the squared error of one packet's values. Those that are not sent are zero."""
+    contexts = len(token_bits) // len(centroids)
+    bits = error = 0.0
+    for position in range(0, len(values), features):
+        for feature in range(features):
+            place = np.uint64(position + feature)
+            table = tables[place]
+            if table < 0:
+                continue
+            bits += _token_bits(token_bits, table * contexts + states[place], np.int64(symbols[place]))
+            point = np.float32(point_of(kind, symbols[place], states[place], feature))
+            cell = min(max(int(point), -CENTROID_REACH), CENTROID_REACH) + CENTROID_REACH
+            rebuilt = (point + centroids[np.uint64(table), np.uint64(cell)]) * zoom
+            error += (float(values[place]) - rebuilt) ** 2
     return bits, error
+
+
+@kernel()
+def _fits_exactly(
+    gain: int,
+    distance: int,
+    symbols: np.ndarray,
+    states: np.ndarray,
+    tables: np.ndarray,
+    cdf: np.ndarray,
+    contexts: int,
+    length: int,
+) -> bool:
+    """Run the range coder on one packet, and return whether it can end at that length."""
+    output = np.empty(MAX_BYTES_PER_SYMBOL * (OPENING_SYMBOLS + len(symbols)) + length + 1, np.uint8)
+    coder = (np.int64(0), np.int64(0), np.int64(range_kernels.EXACT_SPAN))
+    coder = range_kernels.put_symbol(output, coder, gain, cdf, GAIN_TABLE * contexts)
+    coder = range_kernels.put_symbol(output, coder, distance, cdf, DISTANCE_TABLE * contexts)
+    for place in range(len(symbols)):
+        if tables[place] >= 0:
+            row = tables[place] * contexts + states[place]
+            coder = range_kernels.put_symbol(output, coder, np.int64(symbols[place]), cdf, row)
+    return range_kernels.finish_exactly(output, coder, length)
 
 
 @kernel()
@@ -189,81 +192,106 @@ def code_within(
     ranks: np.ndarray,
     lengths: np.ndarray,
     usual: np.ndarray,
-    inverse_deviation: np.ndarray,
+    inverse_spread: np.ndarray,
     cdf: np.ndarray,
     token_bits: np.ndarray,
     centroids: np.ndarray,
-    slopes: np.ndarray,
+    live_shares: np.ndarray,
     kind: int,
     cells: np.ndarray,
     arrivals: np.ndarray,
     state_bits: tuple[int, ...],
-    next_state: np.ndarray,
-    state_context: np.ndarray,
     stretch: int,
     best_symbols: np.ndarray,
     best_states: np.ndarray,
-    best_values: np.ndarray,
+    best_openings: np.ndarray,
     is_sent: np.ndarray,
 ) -> None:
-    """For each sample, find symbols that fill its length with the least error, or else clear ``is_sent``."""
-    size, contexts, features = values.shape[1], len(cdf) // len(centroids), len(inverse_deviation)
-    scaled, rebuilt, weight = np.empty((1, size), np.float32), np.empty(size, np.float32), np.ones((1, 1), np.float32)
-    tables, rows = np.empty((1, size), np.int32), np.empty((1, OPENING_SYMBOLS + size), np.int32)
-    symbols, states = np.zeros(rows.shape, np.float32), np.zeros(rows.shape, np.int8)
-    own_symbols = symbols[0, OPENING_SYMBOLS:].reshape(1, size)
-    own_states = states[0, OPENING_SYMBOLS:].reshape(1, size)
-    output, end = np.empty(8 * rows.shape[1] + lengths.max(), np.uint8), np.empty(1, np.int64)
+    """For each sample, find symbols that fill its length with the least error, or else leave ``is_sent`` clear.
+
+    The *aim* is a level with a fraction, which secants move towards a full packet. The fraction becomes a weight.
+    """
+    size = values.shape[1]
+    features = len(inverse_spread)
+    contexts = len(cdf) // len(centroids)
+    gain_row = GAIN_TABLE * contexts
+    scaled = np.empty((1, size), np.float32)
+    weight = np.ones((1, 1), np.float32)
+    tables = np.empty((1, size), np.int32)
+    symbols = np.zeros((1, size), np.float32)
+    states = np.zeros((1, size), np.int8)
     for sample in range(len(values)):
-        own, own_ranks, room = values[sample], ranks[sample if len(ranks) > 1 else 0], 8.0 * lengths[sample]
-        least, largest = 0.0, 1e-30
+        own = values[sample]
+        own_ranks = ranks[sample if len(ranks) > 1 else 0]
+        room = 8.0 * lengths[sample]
+        least_error = 0.0  # It starts as that of an empty payload.
+        largest = 1e-30
         for place in range(size):
-            least, largest = least + float(own[place]) ** 2, max(largest, abs(own[place]))
-        if room == 0 or least == 0:
+            least_error += float(own[place]) ** 2
+            largest = max(largest, abs(own[place]))
+        if room == 0 or least_error == 0:
             continue
-        gain, aim, slope = _first_guess(own, own_ranks, inverse_deviation, usual[sample], slopes, token_bits, contexts)
-        finest = min(
-            max(math.ceil(LEVELS_PER_OCTAVE * math.log2(largest / _MOST_STEPS)), -HIGHEST_LEVEL), HIGHEST_LEVEL
+
+        gain, aim, slope = _first_guess(
+            own, own_ranks, inverse_spread, usual[sample], live_shares, token_bits, gain_row
         )
-        too_fine, too_coarse, level, spare, has_fitted = -np.inf, np.inf, 2 * HIGHEST_LEVEL, room, False
-        last_aim, last_excess = np.nan, np.nan
+        finest = math.ceil(LEVELS_PER_OCTAVE * math.log2(largest / _MOST_STEPS))
+        finest = min(max(finest, -HIGHEST_LEVEL), HIGHEST_LEVEL)
+        too_fine = -np.inf
+        too_coarse = np.inf
+        level = 2 * HIGHEST_LEVEL
+        spare = room
+        has_fitted = False
+        last_aim = last_excess = np.nan
         for trial in range(_MOST_SEARCHES):
             aim = min(max(aim, finest), HIGHEST_LEVEL)
-            level = level if abs(aim - level) < _WEIGHT_REACH else round(aim)
+            if abs(aim - level) >= _WEIGHT_REACH:
+                level = round(aim)
+            distance = level - usual[sample] - LEVELS_PER_GAIN * gain
             weight[0, 0] = 2.0 ** (_WEIGHT_OCTAVES_PER_LEVEL * (level - aim))
-            inverse = STEP_FACTORS[HIGHEST_LEVEL - level]
+            zoom = STEP_FACTORS[HIGHEST_LEVEL + level]
+            inverse_zoom = STEP_FACTORS[HIGHEST_LEVEL - level]
             for place in range(size):
-                scaled[0, place] = own[place] * inverse
-            _choose_tables(own_ranks, LEVELS_PER_GAIN * gain - level, contexts, tables[0], rows[0])
-            search_packet(kind, scaled, tables, weight, cells, arrivals, state_bits, stretch, own_symbols, own_states)
-            symbols[0, 0], symbols[0, 1] = gain, level - usual[sample] - LEVELS_PER_GAIN * gain
-            _rebuild(kind, features, own_symbols[0], own_states[0], tables[0], level, centroids, rebuilt)
-            bits, error = _measure(own, rebuilt, symbols[0], states[0], rows[0], token_bits)
+                scaled[0, place] = own[place] * inverse_zoom
+            _choose_tables(own_ranks, LEVELS_PER_GAIN * gain - level, tables[0])
+            search_packet(kind, scaled, tables, weight, cells, arrivals, state_bits, stretch, symbols, states)
+            bits, error = _measure(kind, features, own, symbols[0], states[0], tables[0], zoom, centroids, token_bits)
+            bits += _token_bits(token_bits, gain_row, gain)
+            bits += _token_bits(token_bits, DISTANCE_TABLE * contexts, distance)
 
             excess = bits * (1 + 1e-6) - room
             fits = excess <= -_SURE_BITS
-            if not fits and excess < _LUCKY_BITS and error < least:
-                machine, length = (next_state, state_context, stretch, OPENING_SYMBOLS), lengths[sample : sample + 1]
-                range_kernels.encode(symbols, rows, cdf, *machine, length, output, end)
-                fits = end[0] >= 0
-            if fits and error < least:
-                least, is_sent[sample] = error, True
-                best_symbols[sample], best_states[sample], best_values[sample] = symbols[0], states[0], rebuilt
+            if not fits and excess < _LUCKY_BITS and error < least_error:
+                fits = _fits_exactly(gain, distance, symbols[0], states[0], tables[0], cdf, contexts, lengths[sample])
+            if fits and error < least_error:
+                least_error = error
+                is_sent[sample] = True
+                best_symbols[sample] = symbols[0]
+                best_states[sample] = states[0]
+                best_openings[sample, 0] = gain
+                best_openings[sample, 1] = distance
             if fits:
-                has_fitted, spare, too_coarse = True, min(spare, -excess), min(too_coarse, aim)
+                has_fitted = True
+                spare = min(spare, -excess)
+                too_coarse = min(too_coarse, aim)
             else:
                 too_fine = max(too_fine, aim)
 
             margin = 0.5 + 0.001 * room
-            is_full = spare < (2 * margin if trial + 1 < _SEARCHES else min(20, 3 + 7 * slope) + 0.01 * room)
-            if (has_fitted and is_full) or (fits and aim == finest) or (not fits and aim == HIGHEST_LEVEL):
+            has_tried_enough = trial + 1 >= _SEARCHES
+            allowed_spare = min(20, 3 + 7 * slope) + 0.01 * room if has_tried_enough else 2 * margin
+            is_cornered = has_tried_enough and too_coarse - too_fine < 0.05
+            if has_fitted and (spare < allowed_spare or is_cornered):
                 break
-            if has_fitted and too_coarse - too_fine < 0.05 and trial + 1 >= _SEARCHES:
+            if aim == (finest if fits else HIGHEST_LEVEL):
                 break
+
             if abs(excess - last_excess) > 16 or abs(aim - last_aim) > 4:  # Smaller moves are mostly chance.
                 slope = max((last_excess - excess) / (aim - last_aim), slope / 3)
-            last_aim, last_excess = aim, excess
+            last_aim = aim
+            last_excess = excess
             caution = 0 if has_fitted else max(0, trial + 2 - _SEARCHES) * 2.0
-            aim += min(max((excess + margin + caution) / slope, -8.0 * LEVELS_PER_OCTAVE), 8.0 * LEVELS_PER_OCTAVE)
-            if too_fine < too_coarse and not too_fine < aim < too_coarse and math.isfinite(too_coarse - too_fine):
+            aim += min(max((excess + margin + caution) / slope, -_LARGEST_MOVE), _LARGEST_MOVE)
+            is_bracketed = too_fine < too_coarse and math.isfinite(too_coarse - too_fine)
+            if is_bracketed and not too_fine < aim < too_coarse:
                 aim = (too_fine + too_coarse) / 2

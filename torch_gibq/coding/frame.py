@@ -6,17 +6,23 @@ The checksum starts from a key that stands for all that both ends must agree on,
 or one decoded with another shape, mask or counter, fails like a damaged one.
 """
 
+import math
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from torch_gibq._arrays import Array, as_numpy, flatten
 from torch_gibq.errors import PacketError
+
+from .request import Request
 
 CHECKSUM_BYTES = 4
 HEADER_MARK = b"\xfe\xa7"
+_SHORTEST_USEFUL = 2
 
 HeaderT = TypeVar("HeaderT")
 Keys = Callable[[], Sequence[int]]
@@ -45,38 +51,63 @@ class Frame:
     def checksum_bits(self) -> int:
         return 8 * self.checksum_bytes * self.checksum
 
-    def overhead(self, header: bytes, payload: bytes) -> int:
-        """Return how many bytes a packet has besides its payload."""
-        return len(self._opening(header, payload)) + self.checksum_bits // 8
+    @property
+    def header_takes_room(self) -> bool:
+        """Whether :meth:`room` needs to see the headers."""
+        return self.cap is not None and self.header != "never"
 
     def payload_bits(self, bits: float, header_bits: float = 0) -> float:
-        """Return what is left of a budget for the payload, or raise ``ValueError`` if the rest exceeds it."""
+        """Return what is left of a budget for the payload, or raise ``ValueError`` if the rest exceeds it.
+
+        ``header_bits`` is a mean. Under a cap it stays in, since each packet has the room that its own header leaves.
+        """
         overhead = header_bits + self.checksum_bits
         if bits < overhead:
             parts = "the checksum alone takes" if self.header == "never" else "masks, sizes and checksum alone take"
             raise ValueError(f"{parts} {overhead:.0f} bits a sample, but bits is {bits}.")
-        return bits - overhead
+        return bits - (overhead if self.cap is None else self.checksum_bits)
 
-    def room(self, max_bytes: Any, samples: int, headers: Sequence[bytes] = ()) -> np.ndarray:
-        """Return the most bytes of each payload, (1 or samples,), for packets of at most ``max_bytes``."""
+    def room(self, max_bytes: Any, samples: int, headers: Sequence[bytes] = (), share: float = 1) -> np.ndarray | None:
+        """Return the most bytes of each payload, (1 or samples,), or ``None`` if there is no limit.
+
+        Args:
+            max_bytes: The caller's own limit on whole packets, if any.
+            share: For trials and training, the share of the cap to use, from :meth:`usable_shares`.
+        """
         if self.cap is None:
-            raise ValueError("max_bytes needs a variable-rate quantizer with cap=True.")
+            if max_bytes is not None:
+                raise ValueError("max_bytes needs a variable-rate quantizer with cap=True.")
+            return None
         limits = read_max_bytes(self.cap if max_bytes is None else max_bytes, samples)
-        if limits.size and limits.max() > self.cap:
+        if limits.max(initial=0) > self.cap:
             raise ValueError(f"max_bytes is {limits.max()}, but the cap is {self.cap} bytes. Fit with more bits.")
-        needed, usual = (
-            np.array([self.overhead(header, payload) for header in headers or [b""]]) for payload in (b"", b"\1")
-        )
-        if samples and (room := limits - needed).min() < 0:
-            limit, least = (int(np.broadcast_to(part, room.shape)[room.argmin()]) for part in (limits, needed))
-            parts = "checksum" if self.header == "never" else "header and checksum" if self.checksum else "header"
-            raise ValueError(f"packet {room.argmin()} may have {limit} bytes, but needs {least} for its {parts} alone.")
-        return np.maximum(limits - usual, 0)
+        if samples:
+            self._check_empty_payloads_fit(limits, headers)
+        spare = round((1 - share) * self.cap)
+        return np.maximum(limits - self._overheads(headers, b"\1") - spare, 0)
+
+    def usable_shares(self, shares: Sequence[float]) -> list[float]:
+        """Return those shares of the whole length at which packets can be sent. Without a cap that is only 1."""
+        return [share for share in shares if share == 1 or self.cap is not None]
+
+    def shares_down_to(self, min_bytes: int | None) -> list[float]:
+        """Return shares about an octave apart, from the whole length down to ``min_bytes`` or else to a sixteenth."""
+        if self.cap is None and min_bytes is not None:
+            raise ValueError("min_bytes needs a bottleneck that was inserted with cap=True.")
+        if not self.cap:
+            return [1.0]
+        if min_bytes is None:
+            min_bytes = max(min(self.cap, _SHORTEST_USEFUL), self.cap // 16)
+        if isinstance(min_bytes, bool) or not isinstance(min_bytes, Integral) or not 1 <= min_bytes <= self.cap:
+            raise ValueError(f"min_bytes must be an integer from 1 to {self.cap}, but is {min_bytes!r}.")
+        octaves = math.ceil(math.log2(self.cap / min_bytes))
+        return [(min_bytes / self.cap) ** (index / max(1, octaves)) for index in range(octaves + 1)]
 
     def write(self, payloads: list[bytes], keys: Keys, headers: Sequence[bytes] = ()) -> list[bytes]:
         packets = payloads
         if self.header != "never":
-            packets = [self._opening(*parts) + parts[1] for parts in zip(headers, payloads, strict=True)]
+            parts = zip(headers, payloads, strict=True)
+            packets = [self._opening(header, payload) + payload for header, payload in parts]
         if not self.checksum:
             return packets
         return [self._sealed(packet, key) for packet, key in zip(packets, keys(), strict=True)]
@@ -109,15 +140,34 @@ class Frame:
         return None, body
 
     def _sealed(self, body: bytes, key: int) -> bytes:
-        check = zlib.crc32(body if self.cap is None else body.rstrip(b"\0"), key).to_bytes(CHECKSUM_BYTES, "big")
-        return body + check[-self.checksum_bytes :] if self.cap is None else check[-self.checksum_bytes :] + body
+        if self.cap is None:
+            return body + self._check(body, key)
+        return self._check(body.rstrip(b"\0"), key) + body
+
+    def _check(self, content: bytes, key: int) -> bytes:
+        return zlib.crc32(content, key).to_bytes(CHECKSUM_BYTES, "big")[-self.checksum_bytes :]
 
     def _opening(self, header: bytes, payload: bytes) -> bytes:
-        if self.header == "marked" and self.cap is not None:
+        """Return what stands before a payload."""
+        if self.header != "marked":
+            return header if self.header == "always" else b""
+        if self.cap is not None:
             return header if payload or any(header) else b""
-        if self.header == "marked":
-            return HEADER_MARK + header if any(header) or payload.startswith(HEADER_MARK) else b""
-        return header if self.header == "always" else b""
+        return HEADER_MARK + header if any(header) or payload.startswith(HEADER_MARK) else b""
+
+    def _overheads(self, headers: Sequence[bytes], payload: bytes) -> np.ndarray:
+        """Return how many bytes each packet has besides such a payload."""
+        openings = [len(self._opening(header, payload)) for header in headers or [b""]]
+        return np.array(openings) + self.checksum_bits // 8
+
+    def _check_empty_payloads_fit(self, limits: np.ndarray, headers: Sequence[bytes]) -> None:
+        limits, needed = np.broadcast_arrays(limits, self._overheads(headers, b""))
+        index = (limits - needed).argmin()
+        if limits[index] < needed[index]:
+            parts = " and ".join(["header"] * (self.header != "never") + ["checksum"] * self.checksum)
+            raise ValueError(
+                f"packet {index} may have {limits[index]} bytes, but needs {needed[index]} for its {parts} alone."
+            )
 
 
 def read_max_bytes(max_bytes: Any, samples: int) -> np.ndarray:
@@ -144,19 +194,21 @@ def as_packets(packets: Any) -> list[bytes | None]:
     return items if kinds <= {bytes} else [None if item is None else bytes(item) for item in items]
 
 
-def fingerprint(arrays: Iterable[np.ndarray]) -> int:
+def fingerprint(arrays: Iterable[Array]) -> int:
     """Return the CRC-32 of the little-endian contents of ``arrays``."""
     key = 0
-    for array in arrays:
+    for array in map(as_numpy, arrays):
         key = zlib.crc32(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes(), key)
     return key
 
 
-def packet_keys(layer_key: int, wanted: np.ndarray, counters: np.ndarray, samples: int) -> list[int]:
-    """Return the key of each packet, from the values ``wanted`` of it, (1 or samples, positions, features).
+def packet_keys(layer_key: int, request: Request, features: int) -> list[int]:
+    """Return the key of each packet, from the layer's, the values that are wanted of it and its counter.
 
     Unwanted values at the end do not count, so the receiver may pad a sequence to another length.
     """
-    choices = np.packbits(wanted.reshape(len(wanted), wanted.shape[1] * wanted.shape[2]), axis=1)
-    keys = np.array([zlib.crc32(row.tobytes().rstrip(b"\0"), layer_key) for row in choices], np.int64)
-    return np.broadcast_to(keys ^ (counters & 0xFFFFFFFF), samples).tolist()
+    mask = np.ones((1, 1, 1), np.bool_) if request.mask is None else as_numpy(request.mask)
+    wanted = np.packbits(flatten(np.broadcast_to(mask, (len(mask), request.positions, features))), axis=1)
+    keys = np.array([zlib.crc32(row.tobytes().rstrip(b"\0"), layer_key) for row in wanted], np.int64)
+    counters = request.counter if isinstance(request.counter, int) else as_numpy(request.counter).ravel()
+    return np.broadcast_to(keys ^ (counters & 0xFFFFFFFF), request.samples).tolist()

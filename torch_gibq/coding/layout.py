@@ -1,10 +1,14 @@
 """How the channels and positions of a network's tensor are arranged."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch import Tensor
+from torch_gibq._arrays import Array, expand, full, namespace
+
+Extent = tuple[int, Array | None]
+"""How many rows of slots a sample has, and which are sent, bool (samples, rows, 1 or slots). ``None`` means all."""
 
 
 class Positions(NamedTuple):
@@ -12,17 +16,68 @@ class Positions(NamedTuple):
 
     size: tuple[int, ...]
     """The sizes of all dimensions but the batch and the channels."""
-    real: Tensor | None = None
+    real: Array | None = None
     """Which positions are not padding, bool (samples, *size); by default all."""
-    first: Tensor | None = None
+    first: Array | None = None
     """Which position opens its sequence, bool (samples, *size). Only a sequence needs it."""
-    last: Tensor | None = None
+    last: Array | None = None
     """Which position closes it, unless that also opens it. A sequence that may be continued has none."""
 
     @property
-    def ends(self) -> dict[str, Tensor]:
-        """The masks of the ends that are known, by name."""
-        return {name: mask for name, mask in (("first", self.first), ("last", self.last)) if mask is not None}
+    def ends(self) -> list[Array]:
+        """The masks of the ends that are known."""
+        return [mask for mask in (self.first, self.last) if mask is not None]
+
+    def closed(self) -> "Positions":
+        """Return the positions of sequences that will not be continued, and so have a last token."""
+        if self.first is None:
+            return self
+        real = namespace(self.first).ones_like(self.first) if self.real is None else self.real
+        return self._replace(last=real & (real.cumsum(1) == real.sum(1)[:, None]) & ~self.first)
+
+    def share(self, covers: str) -> Array:
+        """Return the ``"first"`` tokens, the ``"rest"``, the ``"inner"`` ones or the ``"last"``."""
+        if self.first is None:
+            raise ValueError(f"the bottleneck expected a sequence, but got positions of size {self.size}.")
+        if covers in ("first", "rest"):
+            return self.first if covers == "first" else ~self.first
+        if self.last is None:
+            raise ValueError("the bottleneck treats the last token apart, but this sequence has no known end.")
+        return self.last if covers == "last" else ~(self.first | self.last)
+
+    def extent(self, covers: str, samples: int) -> Extent:
+        """Return that of a transform with a row for each position, which covers ``"all"`` or a :meth:`share`."""
+        rows = math.prod(self.size)
+        sent = self.real
+        if covers != "all":
+            sent = self.share(covers) if sent is None else self.share(covers) & sent
+        return rows, None if sent is None else sent.reshape(samples, rows, 1)
+
+
+def first_real(real: Array) -> Array:
+    """Return which of the positions (samples, tokens) is the first that is not padding."""
+    return real & (real.cumsum(1) == 1)
+
+
+def side_by_side(extents: Sequence[Extent], slots: Sequence[int], samples: int, like: Array) -> Extent:
+    """Return the extent of several transforms with so many ``slots`` each. Those with fewer rows are padded."""
+    rows = max([count for count, _ in extents])
+    if len(extents) == 1 or all(count == rows and sent is None for count, sent in extents):
+        return extents[0]
+    masks = []
+    for (count, sent), width in zip(extents, slots, strict=True):
+        if sent is None:
+            sent = full((samples, count, 1), 1, like) > 0
+        masks.append(expand(padded_rows(sent, rows), (samples, rows, width)))
+    return rows, namespace(like).concatenate(masks, -1)
+
+
+def padded_rows(array: Array, rows: int) -> Array:
+    """Add zeros to (samples, rows, slots), up to so many rows."""
+    samples, count, slots = array.shape
+    if count == rows:
+        return array
+    return namespace(array).concatenate([array, full((samples, rows - count, slots), 0, array)], 1)
 
 
 @dataclass(frozen=True)
@@ -53,8 +108,11 @@ class Layout:
 def nearest_rectangle(area: int, height_over_width: float) -> tuple[int, int]:
     """Return the whole height and width of that area whose ratio is nearest to the given one."""
     small = [side for side in range(1, math.isqrt(area) + 1) if area % side == 0]
-    height, least = 1, math.inf
+    height = 1
+    least = math.inf
     for side in small + [area // side for side in small]:
-        if (distance := abs(math.log(side * side / area / height_over_width))) < least:
-            height, least = side, distance
+        distance = abs(math.log(side * side / area / height_over_width))
+        if distance < least:
+            height = side
+            least = distance
     return height, area // height

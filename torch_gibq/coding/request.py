@@ -1,21 +1,21 @@
-"""How a batch is laid out, which the sender and the receiver must agree on."""
+"""How a batch of features is laid out, which the sender and the receiver must agree on."""
 
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import torch
-from torch import Tensor
+
+from torch_gibq._arrays import Array
 
 MAX_ELEMENTS = 1 << 26
 """The most values (features times positions) in one packet."""
 MAX_BATCH_ELEMENTS = 1 << 30
 """The most values in one call of ``compress`` or ``decompress``."""
 
-Counter = int | Sequence[int] | Tensor
-MaxBytes = int | Sequence[int] | np.ndarray | Tensor | None
+Counter: TypeAlias = int | Sequence[int] | Array
+MaxBytes: TypeAlias = int | Sequence[int] | Array | None
 
 
 class Request(NamedTuple):
@@ -23,32 +23,14 @@ class Request(NamedTuple):
 
     samples: int
     positions: int
-    mask: Tensor | None = None
+    mask: Array | None = None
     """What to send, bool (samples, positions, 1 or features)."""
-    counter: Tensor | int = 0
+    counter: Array | int = 0
     """What varies the dither, int64 (1 or samples, 1, 1)."""
-    room: Tensor | None = None
-    """Under a cap, the most bytes of each payload, int64 (1 or samples,) on the CPU."""
-
-
-def read_request(
-    samples: int,
-    shape: tuple[int, ...],
-    features: int,
-    dim: int,
-    mask: Tensor | None,
-    counter: Counter,
-    device: torch.device,
-) -> Request:
-    """Check the arguments of a call whose positions have ``shape`` and whose features lie on ``dim``."""
-    positions = math.prod(shape)
-    if mask is not None:
-        given = mask = torch.as_tensor(mask, device=device)
-        mask = mask.movedim(dim, -1) if mask.dim() == len(shape) + 2 else mask[..., None]
-        if not torch.jit.is_tracing() and mask.shape not in ((samples, *shape, 1), (samples, *shape, features)):
-            raise ValueError(f"the mask must have shape {(samples, *shape)}, but has {tuple(given.shape)}.")
-        mask = mask.reshape(samples, positions, mask.shape[-1]).bool()
-    return Request(samples, positions, mask, _read_counter(counter, samples, device))
+    room: np.ndarray | None = None
+    """The most bytes of each payload, (1 or samples,), as ``Frame.room`` gives them."""
+    dither: Array | None = None
+    """For training and fitting, random dither for each sent value, in place of the one that both ends derive."""
 
 
 def check_size(samples: int, shape: Sequence[int], features: int, dim: int) -> None:
@@ -67,18 +49,6 @@ def check_size(samples: int, shape: Sequence[int], features: int, dim: int) -> N
         )
 
 
-def positions_of(x: Tensor, dim: int) -> tuple[int, ...]:
+def positions_of(x: Array, dim: int) -> tuple[int, ...]:
     """Return the sizes of all dimensions but the batch and the features."""
-    return tuple(size for axis, size in enumerate(x.shape) if axis not in (0, dim % x.dim()))
-
-
-def _read_counter(counter: Counter, samples: int, device: torch.device) -> Tensor | int:
-    if isinstance(counter, int) and -(1 << 63) <= counter < 1 << 63:
-        return counter
-    try:
-        counters = torch.as_tensor(counter, device=device).flatten()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"counter must hold 64-bit integers, but is {counter!r:.60}.") from error
-    if counters.shape[0] not in (1, samples) or (counters.is_floating_point() and samples):
-        raise ValueError(f"counter must be one integer or {samples}, but is {len(counters)} of {counters.dtype}.")
-    return counters.long()[:, None, None]
+    return tuple(size for axis, size in enumerate(x.shape) if axis not in (0, dim % x.ndim))

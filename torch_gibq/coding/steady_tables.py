@@ -8,18 +8,15 @@ half a cell of it, modulo the span. The sender moves the chunk's boundaries to t
 
 import math
 
-import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
+from torch_gibq._arrays import Array, cast, flatten, full, namespace, scatter
 
-from .entropy_model import look_up
-from .scales import SCALE_EDGES, SCALES
+from .scales import RANKS_PER_OCTAVE, SCALES, tables_for_ranks
 
-LEAST_TOLERANCE, MOST_TOLERANCE = 1e-5, 1e-2
+LEAST_TOLERANCE = 1e-5
+MOST_TOLERANCE = 1e-2
 _SPANS_PER_OCTAVE = 6
-_LOWEST, _HIGHEST = (round(_SPANS_PER_OCTAVE * math.log2(scale)) for scale in (SCALES[0], SCALES[-1]))
-_TABLE_OF_SPAN = np.searchsorted(SCALE_EDGES, np.exp2(np.arange(_LOWEST, _HIGHEST + 1) / _SPANS_PER_OCTAVE)).tolist()
+_RANKS_PER_SPAN = RANKS_PER_OCTAVE // _SPANS_PER_OCTAVE
+_LOWEST_SPAN = round(_SPANS_PER_OCTAVE * math.log2(SCALES[0]))
 _SAFE_SHARE = 0.8
 """The rest of the half cell is left for the rounding of the logarithm."""
 
@@ -33,22 +30,26 @@ def count_chunks(values: int, cells: int) -> int:
     return -(-values // (cells - 1))
 
 
-def places_of(spread: Tensor, cells: int) -> Tensor:
+def places_of(spread: Array, cells: int) -> Array:
     """Return where deviations in steps, (samples, values), lie among the cells, as (samples, chunks, cells - 1)."""
-    spans = _SPANS_PER_OCTAVE * spread.nan_to_num(0).clamp(SCALES[0], SCALES[-1]).log2() + (0.5 - _LOWEST)
-    padded = pad(spans * cells, (0, -spread.shape[1] % (cells - 1)), value=cells / 2)
-    return padded.unflatten(1, (-1, cells - 1))
+    xp = namespace(spread)
+    samples, values = spread.shape
+    octaves = xp.log2(xp.nan_to_num(spread).clip(SCALES[0], SCALES[-1]))
+    spans = _SPANS_PER_OCTAVE * octaves + (0.5 - _LOWEST_SPAN)
+    padding = full((samples, -values % (cells - 1)), cells / 2, spread)
+    return xp.concatenate([spans * cells, padding], 1).reshape(samples, count_chunks(values, cells), cells - 1)
 
 
-def safe_shifts(places: Tensor) -> Tensor:
+def safe_shifts(places: Array) -> Array:
     """Return the shift of each chunk, (samples, chunks)."""
     cells = places.shape[2] + 1
-    taken = places.new_zeros(*places.shape[:2], cells, dtype=torch.uint8)
-    return taken.scatter(2, (places.round().int() % cells).long(), 1).argmin(2)
+    nearest_edges = cast(cast(places.round(), "int32") % cells, "int64")
+    free = cast(full((cells,), 0, places), "uint8")
+    return scatter(free, nearest_edges, full(places.shape, 1, free)).argmin(2)
 
 
-def shifted_tables(places: Tensor, shifts: Tensor, values: int) -> Tensor:
+def shifted_tables(places: Array, shifts: Array, values: int) -> Array:
     """Return the table of each value, (samples, values)."""
-    spans = (places.int() - shifts.int()[..., None]).clamp(min=0) // (places.shape[2] + 1)
-    tables = torch.tensor(_TABLE_OF_SPAN, dtype=torch.int32, device=places.device)
-    return look_up(tables, spans.flatten(1)[:, :values])
+    cells = places.shape[2] + 1
+    spans = (cast(places, "int32") - cast(shifts, "int32")[..., None]).clip(min=0) // cells
+    return tables_for_ranks(_RANKS_PER_SPAN * (flatten(spans)[:, :values] + _LOWEST_SPAN))

@@ -10,6 +10,8 @@ is the escape, which stands for every token that the table is too short for.
 
 import numpy as np
 
+from torch_gibq._arrays import Array, namespace
+
 PRECISION_BITS = 24
 MANTISSA_BITS = 3
 TOKENS_PER_OCTAVE = 1 << MANTISSA_BITS
@@ -30,6 +32,17 @@ def check_steps(farthest: float) -> None:
         )
 
 
+def tokenize(symbols: Array) -> tuple[Array, Array]:
+    """Return the token and the number of raw bits of each symbol. All three are integers held as floats."""
+    xp = namespace(symbols)
+    magnitude = abs(symbols)
+    # The half keeps powers of two clear of the logarithm's rounding. Next to those beyond 2 ** 19 the raw
+    # bits may still be one off, which changes no token.
+    raw_bits = (xp.floor(xp.log2(magnitude + 0.5)) - MANTISSA_BITS).clip(min=0)
+    rank = xp.floor(magnitude / xp.exp2(raw_bits)) + TOKENS_PER_OCTAVE * raw_bits
+    return 2 * rank + symbols.clip(-1, 0), raw_bits
+
+
 def token_cells(num_tokens: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the least magnitude of each of the first tokens, and how many integers it stands for."""
     rank = (np.arange(num_tokens) + 1) // 2
@@ -44,7 +57,8 @@ def cumulative_frequencies(probabilities: np.ndarray) -> np.ndarray:
     Any weights give valid tables, and the same ones on every machine, because the sums are taken in integers.
     Probabilities that came from a table give that table back.
     """
-    total, width = 1 << PRECISION_BITS, probabilities.shape[-1]
+    total = 1 << PRECISION_BITS
+    width = probabilities.shape[-1]
     spare = np.maximum(np.rint(probabilities.clip(0, 1) * total).astype(np.int64) - 1, 0)
     spare[..., 0] += ~spare.any(-1)
     running = spare.cumsum(-1)

@@ -1,5 +1,6 @@
-"""Fits a :class:`FeatureCode` to a budget: it allocates on rate-distortion curves, then corrects on real packets."""
+"""Fits a :class:`FixedCode` to a budget: it allocates on rate-distortion curves, then corrects on real packets."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,12 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gibq.coding.entropy_model import EntropyModel, tables_for
+from torch_gibq.coding.codes.fixed import FixedCode
+from torch_gibq.coding.entropy_model import EntropyModel
+from torch_gibq.coding.grid_coder import GridCoder
+from torch_gibq.coding.grids import Grid
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.coding.request import Request
-from torch_gibq.functional.feature_code import FeatureCode
-from torch_gibq.functional.grid_coder import Conditions, GridCoder
-from torch_gibq.functional.grids import Grid
+from torch_gibq.coding.scales import tables_for
 from torch_gibq.theory.moments import Moments
 
 from .caps import fit_capped
@@ -26,7 +28,7 @@ from .steps import (
     shannon_curves,
 )
 from .summary import Relevance, Summary
-from .tables import fit_bank, fit_own_tables, gaussian_bank
+from .tables import Estimator, fit_bank, fit_own_tables, gaussian_bank, refit
 
 _TOLERANCE = 0.002
 _REPLAN_BEYOND = 0.03
@@ -59,18 +61,19 @@ class Goal:
 
 
 class Fit(NamedTuple):
-    code: FeatureCode
+    code: FixedCode
     bits: float
     """The mean length of a payload that is expected on new data."""
 
 
 def fit_code(summary: Summary, goal: Goal) -> Fit:
     """Choose the features to send and their steps, and fit the tables."""
-    mean, deviation = summary.moments.mean_x.float(), summary.moments.var_x.sqrt()
+    mean = summary.moments.mean_x.float()
+    deviation = summary.moments.var_x.sqrt()
     live = _varies(summary.moments)
     plan = _planner(summary, goal, live) if goal.bits > 0 and live.any() else None
 
-    def placed_for(bits: float) -> FeatureCode:
+    def placed_for(bits: float) -> FixedCode:
         resolution = torch.zeros_like(deviation)
         if plan is not None:
             resolution[live] = plan(bits / summary.positions)
@@ -93,11 +96,12 @@ def fit_code(summary: Summary, goal: Goal) -> Fit:
     return _on_budget(fit, summary, goal)
 
 
-def follow_drift(code: FeatureCode, summary: Summary, goal: Goal, *, keeps_means: bool) -> Fit:
+def follow_drift(code: FixedCode, summary: Summary, goal: Goal, *, keeps_means: bool) -> Fit:
     """Move the grid to the new means, unless it keeps its own, and scale all steps alike until the budget holds."""
     sent = code.sent
     mean = code.mean if keeps_means else code.mean.index_copy(0, sent, summary.moments.mean_x[sent].float())
-    deviation, live = summary.moments.var_x.sqrt()[sent], _varies(summary.moments)[sent]
+    deviation = summary.moments.var_x.sqrt()[sent]
+    live = _varies(summary.moments)[sent]
     if not live.any():
         start = replace(_placed(goal, mean, sent, code.deviation, code.spread), step=code.step)
         return _with_tables(start, summary, goal, is_new=True)
@@ -143,7 +147,9 @@ def scale_classes(grid: Grid, deviation: Tensor, step: Tensor) -> Tensor:
 
 def _planner(summary: Summary, goal: Goal, live: Tensor) -> Callable[[float], Tensor]:
     """Return a function from bits per row to the resolution of each ``live`` feature."""
-    mean, variance, relevance = summary.moments.mean_x[live], summary.moments.var_x[live], summary.relevance()
+    mean = summary.moments.mean_x[live]
+    variance = summary.moments.var_x[live]
+    relevance = summary.relevance()
     if relevance is not None:
         relevance = Relevance(*(values[live] for values in relevance))
     shares = None if summary.shares is None else summary.shares[live]
@@ -156,15 +162,16 @@ def _planner(summary: Summary, goal: Goal, live: Tensor) -> Callable[[float], Te
     return lambda bits: real_resolutions(curves, bits, goal.rule, variance, relevance, goal.beta, shares)
 
 
-def _placed(goal: Goal, mean: Tensor, sent: Tensor, deviation: Tensor, resolution: Tensor) -> FeatureCode:
+def _placed(goal: Goal, mean: Tensor, sent: Tensor, deviation: Tensor, resolution: Tensor) -> FixedCode:
     """Return a code with Gaussian tables, in which each sent feature's deviation spans ``resolution`` steps."""
     deviation = deviation.clamp(min=1e-30)
     step = (deviation / resolution.clamp(1 / MAX_RESOLUTION, MAX_RESOLUTION)).float()
-    model, tables = gaussian_bank(goal.grid, goal.seed is not None), scale_classes(goal.grid, deviation.float(), step)
+    model = gaussian_bank(goal.grid, goal.seed is not None)
+    tables = scale_classes(goal.grid, deviation.float(), step)
     if goal.own_tables:
         model = EntropyModel(model.cdf[tables], model.token_bits[tables], model.centroids[tables])
         tables = torch.arange(len(sent))
-    return FeatureCode(GridCoder.of(goal.grid, model), mean, sent, step, deviation.float(), tables, goal.seed)
+    return FixedCode(GridCoder.of(goal.grid, model), mean, sent, step, deviation.float(), tables, goal.seed)
 
 
 def _on_budget(start: Fit, summary: Summary, goal: Goal) -> Fit:
@@ -179,14 +186,19 @@ def _on_budget(start: Fit, summary: Summary, goal: Goal) -> Fit:
         best = min(best, latest, key=lambda fit: abs(fit.bits - goal.bits))
 
     slope = max(1.0, 0.9 * summary.positions * _live_values(start.code, summary))  # In bits to the octave.
-    under, over = -math.inf, math.inf
-    octaves, previous = 0.0, None
+    under = -math.inf
+    over = math.inf
+    octaves = 0.0
+    previous = None
     for _ in range(_MAX_TRIALS):
         excess = latest.bits - goal.bits
         is_saturated = excess < 0 and bool((latest.code.spread >= 0.999 * MAX_RESOLUTION).all())
         if abs(excess) <= _TOLERANCE * goal.bits or is_saturated or over - under < 1e-3 or not len(spread):
             break
-        under, over = (under, octaves) if excess > 0 else (octaves, over)
+        if excess > 0:
+            over = octaves
+        else:
+            under = octaves
         if previous is not None:
             slope = max((excess - previous[1]) / (octaves - previous[0]), slope / 4)
         previous = (octaves, excess)
@@ -204,44 +216,43 @@ def _on_budget(start: Fit, summary: Summary, goal: Goal) -> Fit:
     return best
 
 
-def _with_tables(code: FeatureCode, summary: Summary, goal: Goal, *, is_new: bool) -> Fit:
+def _with_tables(code: FixedCode, summary: Summary, goal: Goal, *, is_new: bool) -> Fit:
     """Fit tables and centroids to the present steps."""
     if goal.cap:
-        cap = int(goal.bits // 8)
-        capped = fit_capped(code, _as_samples(summary.rows, summary.positions), summary.shares, cap)
-        return Fit(capped, goal.bits if cap and len(code.sent) else 0.0)
+        room = int(goal.bits // 8)
+        capped = fit_capped(code, _as_samples(summary.rows, summary.positions), summary.shares, room)
+        return Fit(capped, goal.bits if room and len(code.sent) else 0.0)
     if not len(code.sent):
         return Fit(code, 0.0)
     rows = summary.rows[: max(ROWS_FOR_OWN_STATISTICS, _WORKING_ELEMENTS // len(code.sent))]
-    scaled, known = code.scale(code.select(rows[None]), Request(1, len(rows))), Conditions(code.tables)
-    shown = scaled
-    if goal.seed is not None:
-        # Each dither context sees only a share of the rows, so few rows are shown several times.
-        draws = min(_DITHERED_ROWS // len(rows), _WORKING_ELEMENTS // scaled.numel(), 16)
-        shown = scaled.expand(max(1, draws), -1, -1)
-        known = Conditions(code.tables, torch.rand(shown.shape, generator=torch.Generator().manual_seed(0)) - 0.5)
-    else:
-        shown = _as_samples(scaled[0], summary.positions)
+    shown, request = _examples(code, rows, summary.positions)
+    estimator: Estimator = fit_bank
+    if goal.own_tables:
+        estimator = functools.partial(fit_own_tables, scale_classes(goal.grid, code.deviation, code.step))
+    rounds = 1 if code.coder.search_costs is None else 2 + is_new
+    code, extra_bits = refit(code, shown, request, estimator, rounds)
 
-    coder = code.coder
-    for _ in range(1 if coder.search_costs is None else 2 + is_new):  # A search that reads the tables moves with them.
-        symbols = coder.search(shown, known)
-        if goal.own_tables:
-            classes = scale_classes(goal.grid, code.deviation, code.step)
-            model, extra_bits = fit_own_tables(coder, shown, symbols, known, classes)
-        else:
-            model, extra_bits = fit_bank(coder, shown, symbols, known)
-        coder = GridCoder.of(goal.grid, model)
-    code = replace(code, coder=coder)
-    extra_per_row = extra_bits / (shown.shape[0] * shown.shape[1])
+    extra_per_row = extra_bits / (request.samples * request.positions)
     if summary.shares is not None:
         extra_per_row *= _live_values(code, summary) / max(1e-9, _live_values(code, replace(summary, shares=None)))
     # Each feature's own mean and variance also suit the sample better than they will suit new data.
     extra_per_row += _live_values(code, summary) / (max(1, summary.moments.count - 3) * math.log(2))
-    return Fit(code, _payload_bits(code, scaled[0], summary) + extra_per_row * summary.positions)
+    return Fit(code, _payload_bits(code, rows, summary) + extra_per_row * summary.positions)
 
 
-def _live_values(code: FeatureCode, summary: Summary) -> float:
+def _examples(code: FixedCode, rows: Tensor, positions: float) -> tuple[Tensor, Request]:
+    """Return the batch to fit the tables on."""
+    if code.seed is None:
+        samples = _as_samples(rows, positions)
+        return samples, Request(*samples.shape[:2])
+    # Each dither context sees only a share of the rows, so few rows are shown several times.
+    values = len(rows) * len(code.sent)
+    draws = max(1, min(_DITHERED_ROWS // len(rows), _WORKING_ELEMENTS // values, 16))
+    dither = torch.rand(draws, len(rows), len(code.sent), generator=torch.Generator().manual_seed(0)) - 0.5
+    return rows.expand(draws, -1, -1), Request(draws, len(rows), dither=dither)
+
+
+def _live_values(code: FixedCode, summary: Summary) -> float:
     """Return about how many values of a row take a bit more when the steps are halved."""
     live = (2 * code.spread).clamp(max=1).square()
     return float((live if summary.shares is None else live * summary.shares[code.sent]).sum())
@@ -253,14 +264,15 @@ def _as_samples(rows: Tensor, positions: float) -> Tensor:
     return rows[: len(rows) // length * length].unflatten(0, (-1, length))
 
 
-def _payload_bits(code: FeatureCode, scaled: Tensor, summary: Summary) -> float:
+def _payload_bits(code: FixedCode, rows: Tensor, summary: Summary) -> float:
     positions = summary.positions
-    samples = _as_samples(scaled, positions)
-    known = code.conditions(Request(*samples.shape[:2]))
+    samples = _as_samples(rows, positions)
+    [coded] = code.search(samples, Request(*samples.shape[:2]))
     if summary.shares is not None:  # No real packet has the rows' layout, so ideal lengths stand in.
-        lengths = code.coder.code_lengths(code.coder.search(samples, known), known).double().mean((0, 1))
+        lengths = code.coder.code_lengths(coded).double().mean((0, 1))
         return float(lengths @ summary.shares[code.sent]) * positions + ENDING_BITS
-    measured = 8 * sum(map(len, code.coder.encode(code.coder.search(samples, known), known))) / len(samples)
+    payloads = code.write([coded])
+    measured = 8 * sum(map(len, payloads)) / len(samples)
     return measured + max(0.0, measured - ENDING_BITS) * (positions / samples.shape[1] - 1)
 
 

@@ -1,19 +1,17 @@
 """Fits the bank of a :class:`CappedCode`, on packets of many lengths."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq.coding.entropy_model import EntropyModel
+from torch_gibq.coding.codes.capped import CappedCode
+from torch_gibq.coding.codes.fixed import FixedCode
+from torch_gibq.coding.grid_coder import Coded, GridCoder
+from torch_gibq.coding.levels import OPENING_SYMBOLS
 from torch_gibq.coding.request import Request
-from torch_gibq.coding.scales import HIGHEST_LEVEL, OPENING_SYMBOLS, STEP_FACTORS
-from torch_gibq.functional.capped_code import CappedCode
-from torch_gibq.functional.feature_code import FeatureCode
-from torch_gibq.functional.grid_coder import Conditions, GridCoder, Symbols
 
-from .tables import fit_bank, gaussian_bank, with_opening_tables
+from .tables import Estimate, fit_bank, gaussian_bank, refit, with_opening_tables
 
 _ROUNDS = 4
 _WORKING_ELEMENTS = 1 << 21
@@ -26,39 +24,35 @@ _STRANGE_SHARE = 0.06
 """So many samples are scaled up or down, so that such an input does not spend a short packet on its opening."""
 
 
-def fit_capped(code: FeatureCode, samples: Tensor, shares: Tensor | None, cap: int) -> CappedCode:
-    """Give a code its tables, from float32 (samples, positions, features) and a ``cap`` on the payload in bytes.
+def fit_capped(code: FixedCode, samples: Tensor, shares: Tensor | None, room: int) -> CappedCode:
+    """Give a code its tables, from float32 (samples, positions, features) and the most bytes of a payload.
 
     ``shares`` says how often each feature occurs at a position, if not always.
     """
-    grid, random = code.coder.grid, torch.Generator().manual_seed(0)
-    model = with_opening_tables(gaussian_bank(grid), torch.zeros(0, OPENING_SYMBOLS))
-    code = CappedCode.of(replace(code, coder=GridCoder.of(grid, model)))
-    if not len(code.sent) or not cap:
-        return code
-    count = min(_MOST_SAMPLES, max(len(samples), _FEWEST_SAMPLES), _WORKING_ELEMENTS // code.select(samples[0]).numel())
-    samples = samples[torch.arange(max(1, count)) % len(samples)]
+    model = with_opening_tables(gaussian_bank(code.coder.grid), torch.zeros(0, OPENING_SYMBOLS))
+    capped = CappedCode.of(code.with_model(model), room)
+    if not len(code.sent) or not room:
+        return capped
+    positions = samples.shape[1]
+    affordable = max(1, _WORKING_ELEMENTS // (positions * len(code.sent)))
+    count = min(_MOST_SAMPLES, max(len(samples), _FEWEST_SAMPLES), affordable)
+    samples = samples[torch.arange(count) % len(samples)]
+
+    random = torch.Generator().manual_seed(0)
     mask = None if shares is None else torch.rand(samples.shape, generator=random) < shares
-    request = Request(len(samples), samples.shape[1], mask)
-    scaled, used = code.scale(code.select(samples), request), code.conditions(request).used
-    is_strange = torch.rand(len(samples), 1, 1, generator=random) < _STRANGE_SHARE
-    scaled = scaled * (is_strange * torch.empty(is_strange.shape).uniform_(-1, 3, generator=random)).exp2()
-    shortened = cap * (-_OCTAVES * torch.rand(len(samples), generator=random) ** 2).exp2()
-    room = shortened.round().clamp(min=min(_SHORTEST, cap)).long()
-    for _ in range(_ROUNDS):
-        code = CappedCode.of(replace(code, coder=GridCoder.of(grid, _refitted(code, scaled, used, room))))
-    return code
+    is_strange = torch.rand(count, 1, 1, generator=random) < _STRANGE_SHARE
+    factors = torch.empty(is_strange.shape).uniform_(-1, 3, generator=random).exp2()
+    samples = torch.where(is_strange, code.mean + factors * (samples - code.mean), samples)
+    shortened = room * (-_OCTAVES * torch.rand(count, generator=random) ** 2).exp2()
+    rooms = shortened.round().clamp(min=min(_SHORTEST, room)).long()
+    return refit(capped, samples, Request(count, positions, mask, room=rooms.numpy()), _bank_and_openings, _ROUNDS)[0]
 
 
-def _refitted(code: CappedCode, scaled: Tensor, used: Tensor | None, room: Tensor) -> EntropyModel:
-    choice = code.capped.choose(scaled.numpy(), None if used is None else used.numpy(), room.numpy())
-    tables, _, levels = code.capped.tables(choice.symbols, choice.ranks, choice.usual_levels)
-    is_sent = torch.from_numpy(choice.lengths > 0)
-    factors = torch.from_numpy(STEP_FACTORS[np.clip(levels + HIGHEST_LEVEL, 0, 2 * HIGHEST_LEVEL)])
-    own_tables, symbols, states = (
-        torch.from_numpy(part).reshape(scaled.shape)
-        for part in (tables, choice.symbols[:, OPENING_SYMBOLS:], choice.states[:, OPENING_SYMBOLS:])
-    )
-    known = Conditions(own_tables.long().clamp(min=0), used=(own_tables >= 0) & is_sent[:, None, None])
-    bank, _ = fit_bank(code.coder, scaled / factors[:, None, None], Symbols(symbols, states), known)
-    return with_opening_tables(bank, torch.from_numpy(choice.symbols[:, :OPENING_SYMBOLS])[is_sent])
+def _bank_and_openings(coder: GridCoder, passes: Sequence[Coded]) -> Estimate:
+    """Empty payloads teach nothing."""
+    [coded] = passes
+    opening = coded.prior.choice
+    is_sent = opening.length > 0
+    used = coded.prior.zero_if_unused(is_sent[:, None, None])
+    bank, extra_bits = fit_bank(coder, [coded._replace(prior=coded.prior._replace(used=used))])
+    return Estimate(with_opening_tables(bank, opening.symbols[is_sent]), extra_bits)

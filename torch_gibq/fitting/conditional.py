@@ -1,5 +1,6 @@
 """Fits the bank of a :class:`ConditionalCode` to a stream of values and their predicted scales."""
 
+import functools
 from collections.abc import Iterable
 
 import torch
@@ -7,14 +8,18 @@ from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_gibq._arrays import largest_magnitude
 from torch_gibq._ranks import from_all_ranks, from_first_rank
 from torch_gibq._tensors import fitting_mode
-from torch_gibq.coding.entropy_model import EntropyModel, tables_for
-from torch_gibq.functional.grid_coder import Conditions, GridCoder, check_reach
-from torch_gibq.functional.grids import STRETCH, PricedGrid
+from torch_gibq.coding.codes.entropy import EntropyCode
+from torch_gibq.coding.entropy_model import EntropyModel
+from torch_gibq.coding.grid_coder import GridCoder
+from torch_gibq.coding.grids import STRETCH, PricedGrid
+from torch_gibq.coding.prior import Prior
+from torch_gibq.coding.tokens import check_steps
 
 from .reservoir import Reservoir, joint_sample
-from .tables import fit_bank_near, searched_bank
+from .tables import fit_bank_near, refit, searched_bank
 from .warnings import warn
 
 ENOUGH_VALUES = 1 << 21
@@ -31,7 +36,7 @@ def fit_conditional(grid: PricedGrid, batches: Iterable[tuple[Tensor, Tensor]], 
             pairs = torch.stack([scaled.flatten(), spread.flatten().clamp(min=1e-9)]).detach().cpu()
             if not pairs.isfinite().all():
                 raise ValueError("the values, scales or means hold NaN or inf. Remove those.")
-            check_reach(pairs[0])
+            check_steps(largest_magnitude(pairs[0]))
             pairs = pad(pairs, (0, -pairs.shape[1] % STRETCH))
             reservoir.add(rearrange(pairs, "part (row place) -> row (part place)", place=STRETCH))
         return reservoir.rows(), reservoir.seen
@@ -40,15 +45,16 @@ def fit_conditional(grid: PricedGrid, batches: Iterable[tuple[Tensor, Tensor]], 
     if not len(rows):
         raise ValueError("the data are empty. Pass at least one batch.")
     scaled, spread = rows[:, None].chunk(2, -1)
-    if (count := int(spread.count_nonzero())) < _FEWEST_VALUES:
+    count = int(spread.count_nonzero())
+    if count < _FEWEST_VALUES:
         warn(f"The tables are fitted on only {count} values, so they gain little. Give {_FEWEST_VALUES} or more.")
 
     @fitting_mode()
     def fitted() -> EntropyModel:
-        known, model = Conditions(tables_for(spread), used=spread > 0), searched_bank(grid)
-        for _ in range(_ROUNDS):
-            coder = GridCoder.of(grid, model)
-            model = fit_bank_near(searched_bank(grid), coder, scaled, coder.search(scaled, known), known)
-        return model
+        start = searched_bank(grid)
+        prior = Prior.from_deviation(torch.zeros_like(scaled), 1.0, spread)._replace(used=spread > 0)
+        estimator = functools.partial(fit_bank_near, start)
+        code, _ = refit(EntropyCode(GridCoder.of(grid, start)), scaled, prior, estimator, _ROUNDS)
+        return code.coder.model
 
     return from_first_rank(fitted, distributed)

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gibq._arrays import look_up
 from torch_gibq.coding.dither import DITHER_CONTEXTS, dither_contexts
-from torch_gibq.coding.entropy_model import centroid_cells, look_up, tokenize
+from torch_gibq.coding.entropy_model import centroid_cells
+from torch_gibq.coding.tokens import tokenize
 from torch_gibq.theory.allocation import allocate_bits, allocate_on_curves, rule_gain
 
 from .summary import Relevance

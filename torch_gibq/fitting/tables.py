@@ -6,23 +6,20 @@ its scale. A feature's own table starts from what the other features of its scal
 
 import functools
 import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from torch_gibq._tensors import fitting_mode
-from torch_gibq.coding.entropy_model import (
-    STORED_WIDTH,
-    EntropyModel,
-    centroid_cells,
-    tables_for,
-    tokenize,
-)
-from torch_gibq.coding.scales import NUM_CENTROIDS, SCALES
-from torch_gibq.coding.tokens import NUM_TOKENS, token_cells
-from torch_gibq.functional.grid_coder import Conditions, GridCoder, Symbols, count_contexts
-from torch_gibq.functional.grids import Grid, PricedGrid
+from torch_gibq.coding.codes.entropy import CodeT
+from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, EntropyModel, centroid_cells
+from torch_gibq.coding.grid_coder import Coded, GridCoder, count_contexts
+from torch_gibq.coding.grids import Grid, PricedGrid
+from torch_gibq.coding.scales import SCALES, tables_for
+from torch_gibq.coding.tokens import NUM_TOKENS, token_cells, tokenize
 
 _SPARE_TOKENS = 16  # They give room beyond the data seen: an octave, or eight steps each way.
 _ESCAPE_SHARE = 0.01
@@ -41,47 +38,70 @@ _SURPRISE = 0.01
 """The share of capped packets that are expected to be unlike all that were seen."""
 
 
+class Estimate(NamedTuple):
+    model: EntropyModel
+    extra_bits: float
+    """How many more bits as many new values would cost, judged by leaving each one out."""
+
+
+Estimator = Callable[[GridCoder, Sequence[Coded]], Estimate]
+
+
+class _Counts(NamedTuple):
+    """What the symbols of some passes showed about each table."""
+
+    tokens: Tensor
+    """How often each occurred, (tables, contexts, STORED_WIDTH)."""
+    offsets: Tensor
+    """The summed distances of each cell's values from its point, (tables, NUM_CENTROIDS)."""
+    members: Tensor
+    """How many values each cell had."""
+
+
+def refit(code: CodeT, values: Tensor, request: Any, estimator: Estimator, rounds: int) -> tuple[CodeT, float]:
+    """Return a code whose tables suit some values, and the last estimate's ``extra_bits``.
+
+    A search that reads the tables moves with them, so it takes a few rounds.
+    """
+    extra_bits = 0.0
+    for _ in range(rounds):
+        model, extra_bits = estimator(code.coder, code.search(values, request))
+        code = code.with_model(model)
+    return code, extra_bits
+
+
 @functools.cache
-def gaussian_bank(grid: Grid, dither: bool = False) -> EntropyModel:
+def gaussian_bank(grid: Grid, dither: bool = False, error: float = 0.0) -> EntropyModel:
     """Return the bank for Gaussian values, with tails that are heavy enough for any others."""
     with fitting_mode():
-        counts = torch.zeros(len(SCALES), count_contexts(grid, dither), STORED_WIDTH, dtype=torch.float64)
-        probabilities, _ = _smoothed(counts, _gaussian_tables(grid, dither))
+        gaussian = _gaussian_tables(grid, dither, error)
+        probabilities, _ = _smoothed(torch.zeros_like(gaussian), gaussian)
         return EntropyModel.from_probabilities(probabilities, torch.zeros(len(SCALES), NUM_CENTROIDS))
 
 
-@functools.cache
 def searched_bank(grid: PricedGrid) -> EntropyModel:
     """Return the bank for Gaussian values under a search that trades error for bits.
 
     On Shannon's curve, what is rebuilt has the values' variance less the error, so narrow values give only zeros.
     """
-    with fitting_mode():
-        counts = torch.zeros(len(SCALES), grid.contexts, STORED_WIDTH, dtype=torch.float64)
-        probabilities, _ = _smoothed(counts, _gaussian_tables(grid, False, grid.error_per_bit / math.log(4)))
-        return EntropyModel.from_probabilities(probabilities, torch.zeros(len(SCALES), NUM_CENTROIDS))
+    return gaussian_bank(grid, False, grid.error_per_bit / math.log(4))
 
 
-def fit_bank(coder: GridCoder, scaled: Tensor, symbols: Symbols, known: Conditions) -> tuple[EntropyModel, float]:
-    """Fit a bank to values that were quantized with one.
-
-    Returns:
-        The bank, and how many more bits as many new values would cost (a leave-one-out estimate).
-    """
-    counts = _count(coder, symbols, known, STORED_WIDTH)[: len(SCALES)]
-    probabilities, samples = _smoothed(counts, _gaussian_tables(coder.grid, known.dither is not None))
-    centroids = _mean_offsets(*_sum_offsets(coder, scaled, symbols, known))[: len(SCALES)]
-    return EntropyModel.from_probabilities(probabilities, centroids), _extra_bits(counts, probabilities, samples)
+def fit_bank(coder: GridCoder, passes: Sequence[Coded]) -> Estimate:
+    """Fit a bank to values that were quantized with one."""
+    counts, offsets, members = (part[: len(SCALES)] for part in _count(coder, passes))
+    probabilities, samples = _smoothed(counts, _gaussian_tables(coder.grid, passes[0].prior.dither is not None))
+    model = EntropyModel.from_probabilities(probabilities, _mean_offsets(offsets, members))
+    return Estimate(model, _extra_bits(counts, probabilities, samples))
 
 
-def fit_bank_near(
-    prior: EntropyModel, coder: GridCoder, scaled: Tensor, symbols: Symbols, known: Conditions
-) -> EntropyModel:
-    """Like :func:`fit_bank`, but a table leaves ``prior`` only as far as its own symbols bear that out."""
-    counts = _count(coder, symbols, known, STORED_WIDTH)
-    expected = prior.probabilities().double()
+def fit_bank_near(start: EntropyModel, coder: GridCoder, passes: Sequence[Coded]) -> Estimate:
+    """Like :func:`fit_bank`, but a table leaves ``start`` only as far as its own symbols bear that out."""
+    counts, offsets, members = _count(coder, passes)
+    expected = start.probabilities().double()
     expected = (1 - _SURPRISE) * expected + _SURPRISE * _heavy_tailed(counts + expected)
-    seen, totals = counts > 0, counts.sum(-1, keepdim=True)
+    seen = counts > 0
+    totals = counts.sum(-1, keepdim=True)
 
     def left_out_likelihood(samples: float) -> Tensor:
         chances = (counts - 1 + samples * expected) / (totals - 1 + samples)
@@ -91,46 +111,47 @@ def fit_bank_near(
     scores = torch.cat([left_out_likelihood(samples) for samples in _BANK_SAMPLES], -1)
     scores = avg_pool1d(scores.permute(1, 2, 0), _NEIGHBOURS, 1, _NEIGHBOURS // 2).permute(2, 0, 1)
     weight = torch.tensor(_BANK_SAMPLES)[scores.argmax(-1, keepdim=True)]
-    probabilities = ((counts + weight * expected) / (totals + weight)).where(totals > 0, prior.probabilities())
-    sums, members = _sum_offsets(coder, scaled, symbols, known)
-    centroids = (sums + _BANK_SAMPLES_IN_CENTROID * prior.centroids) / (members + _BANK_SAMPLES_IN_CENTROID)
-    return EntropyModel.from_probabilities(probabilities, centroids)
+    probabilities = ((counts + weight * expected) / (totals + weight)).where(totals > 0, start.probabilities())
+    model = EntropyModel.from_probabilities(probabilities, _leaning_offsets(offsets, members, start.centroids))
+    return Estimate(model, _extra_bits(counts, probabilities, totals + weight))
 
 
-def fit_own_tables(
-    coder: GridCoder, scaled: Tensor, symbols: Symbols, known: Conditions, scale_class: Tensor
-) -> tuple[EntropyModel, float]:
+def fit_own_tables(scale_class: Tensor, coder: GridCoder, passes: Sequence[Coded]) -> Estimate:
     """Like :func:`fit_bank`, with a table for each feature. ``scale_class`` gives its table in a bank."""
-    largest = symbols.integers.abs().max() if symbols.integers.numel() else torch.zeros(())
-    width = min(int(tokenize(largest)[0]) + 1 + _SPARE_TOKENS, NUM_TOKENS) + 1
-    counts = _count(coder, symbols, known, width)
+    counts, offsets, members = _count(coder, passes)
+    highest = max(counts.sum((0, 1)).nonzero()[:, 0].tolist(), default=0)
+    width = min(highest + highest % 2 + 1 + _SPARE_TOKENS, NUM_TOKENS) + 1
+    counts = counts[..., :width].contiguous()
 
     def pooled(values: Tensor) -> Tensor:
         return values.new_zeros(len(SCALES), *values.shape[1:]).index_add_(0, scale_class, values)[scale_class]
 
-    gaussian = _gaussian_tables(coder.grid, known.dither is not None)[scale_class, :, :width]
-    prior, _ = _smoothed(pooled(counts) - counts, gaussian, counts)
-    seen, totals = counts > 0, counts.sum(-1, keepdim=True)
-    hits, expected, others = counts[seen], prior[seen], totals.expand_as(counts)[seen] - 1
-    weight = max(_BANK_SAMPLES, key=lambda n: float(hits @ ((hits - 1 + n * expected) / (others + n)).log()))
-    probabilities = (counts + weight * prior) / (totals + weight)
+    gaussian = _gaussian_tables(coder.grid, passes[0].prior.dither is not None)[scale_class, :, :width]
+    expected, _ = _smoothed(pooled(counts) - counts, gaussian, counts)
+    seen = counts > 0
+    totals = counts.sum(-1, keepdim=True)
+    hits = counts[seen]
+    expected_hits = expected[seen]
+    others = totals.expand_as(counts)[seen] - 1
 
-    sums, members = _sum_offsets(coder, scaled, symbols, known)
-    shared = _mean_offsets(pooled(sums), pooled(members))
-    centroids = (sums + _BANK_SAMPLES_IN_CENTROID * shared) / (members + _BANK_SAMPLES_IN_CENTROID)
-    return EntropyModel.from_probabilities(probabilities, centroids), _extra_bits(
-        counts, probabilities, totals + weight
-    )
+    def left_out_likelihood(samples: float) -> float:
+        return float(hits @ ((hits - 1 + samples * expected_hits) / (others + samples)).log())
+
+    weight = max(_BANK_SAMPLES, key=left_out_likelihood)
+    probabilities = (counts + weight * expected) / (totals + weight)
+    centroids = _leaning_offsets(offsets, members, _mean_offsets(pooled(offsets), pooled(members)))
+    model = EntropyModel.from_probabilities(probabilities, centroids)
+    return Estimate(model, _extra_bits(counts, probabilities, totals + weight))
 
 
 def with_opening_tables(bank: EntropyModel, openings: Tensor) -> EntropyModel:
     """Add a table for each column of ``openings``, the symbols that opened some capped packets."""
-    counts = torch.stack([tokenize(column)[0].long().bincount(minlength=STORED_WIDTH) for column in openings.T])
-    gaussian = _gaussian_tables(Grid(), False)[tables_for(torch.tensor(_OPENING_SPREADS))]
-    own, _ = _smoothed(counts[:, None].double(), _OPENING_DOUBT * gaussian)
-    own = (1 - _SURPRISE) * own + _SURPRISE * _gaussian_tables(Grid(), False)[
-        tables_for(8 * torch.tensor(_OPENING_SPREADS))
-    ]
+    tokens = tokenize(openings.float())[0].long()
+    counts = torch.stack([column.bincount(minlength=STORED_WIDTH) for column in tokens.T])
+    gaussian = _gaussian_tables(Grid(), False)
+    spreads = torch.tensor(_OPENING_SPREADS)
+    own, _ = _smoothed(counts[:, None].double(), _OPENING_DOUBT * gaussian[tables_for(spreads)])
+    own = (1 - _SURPRISE) * own + _SURPRISE * gaussian[tables_for(8 * spreads)]
     probabilities = torch.cat([bank.probabilities(), own.float().expand(-1, bank.contexts, -1)])
     return EntropyModel.from_probabilities(probabilities, pad(bank.centroids, (0, 0, 0, len(own))))
 
@@ -140,22 +161,32 @@ def fit_centroids(values: Tensor, points: Tensor, tables: Tensor, num_tables: in
     return _mean_offsets(*_cell_sums(values, points, tables, num_tables)).float()
 
 
-def _count(coder: GridCoder, symbols: Symbols, known: Conditions, width: int) -> Tensor:
+def _count(coder: GridCoder, passes: Sequence[Coded]) -> _Counts:
+    counts = [_count_pass(coder, coded) for coded in passes]
+    return _Counts(*(functools.reduce(torch.add, parts) for parts in zip(*counts, strict=True)))
+
+
+def _count_pass(coder: GridCoder, coded: Coded) -> _Counts:
+    prior = coded.prior
     tables, contexts, _ = coder.model.cdf.shape
-    cells = coder.rows(known, symbols.states) * width + tokenize(symbols.integers)[0].long()
-    cells = cells if known.used is None else cells[known.used]
-    return cells.flatten().bincount(minlength=tables * contexts * width).view(tables, contexts, width).double()
 
+    def sent(tensor: Tensor) -> Tensor:
+        whole = tensor.expand(prior.shape)
+        return whole if prior.used is None else whole[prior.used.expand(prior.shape)]
 
-def _sum_offsets(coder: GridCoder, scaled: Tensor, symbols: Symbols, known: Conditions) -> tuple[Tensor, Tensor]:
-    parts = (scaled, coder.grid.points(*symbols), known.tables.expand_as(scaled))
-    seen = slice(0) if known.dither is not None else ... if known.used is None else known.used  # Dither needs none.
-    values, points, tables = (part[seen] for part in parts)
-    return _cell_sums(values, points, tables, len(coder.model.cdf))
+    cells = coder.rows(prior, coded.states) * STORED_WIDTH + tokenize(coded.symbols)[0].long()
+    tokens = sent(cells).flatten().bincount(minlength=tables * contexts * STORED_WIDTH)
+    tokens = tokens.view(tables, contexts, STORED_WIDTH).double()
+    if prior.dither is not None:  # Dither needs no centroids.
+        return _Counts(tokens, *tokens.new_zeros(2, tables, NUM_CENTROIDS))
+    values = prior.on_grid(coded.original_steps)
+    points = coder.grid.points(coded.symbols, coded.states)
+    return _Counts(tokens, *_cell_sums(sent(values), sent(points), sent(prior.tables), tables))
 
 
 def _cell_sums(values: Tensor, points: Tensor, tables: Tensor, num_tables: int) -> tuple[Tensor, Tensor]:
-    cells, size = centroid_cells(points, tables).flatten(), num_tables * NUM_CENTROIDS
+    cells = centroid_cells(points, tables).flatten()
+    size = num_tables * NUM_CENTROIDS
     sums = cells.bincount((values - points).flatten().double(), size).view(num_tables, NUM_CENTROIDS).double()
     sums[:, [0, -1]] = 0
     return sums, cells.bincount(minlength=size).view(num_tables, NUM_CENTROIDS)
@@ -163,6 +194,10 @@ def _cell_sums(values: Tensor, points: Tensor, tables: Tensor, num_tables: int) 
 
 def _mean_offsets(sums: Tensor, members: Tensor) -> Tensor:
     return sums / (members + 1)  # One imagined value on the point itself keeps a rare cell from following a lone one.
+
+
+def _leaning_offsets(sums: Tensor, members: Tensor, expected: Tensor) -> Tensor:
+    return (sums + _BANK_SAMPLES_IN_CENTROID * expected) / (members + _BANK_SAMPLES_IN_CENTROID)
 
 
 @functools.cache
@@ -190,7 +225,8 @@ def _smoothed(counts: Tensor, gaussian: Tensor, also_seen: Tensor | float = 0.0)
 def _heavy_tailed(counts: Tensor) -> Tensor:
     """Return a Student's t distribution over the tokens, with the mean magnitude of each table's symbols."""
     least, members = map(torch.from_numpy, token_cells(counts.shape[-1]))
-    magnitude, pooled = least + (members - 1) / 2, counts.sum(1, keepdim=True)
+    magnitude = least + (members - 1) / 2
+    pooled = counts.sum(1, keepdim=True)
     scale = (pooled * magnitude).sum(-1, keepdim=True) / pooled.sum(-1, keepdim=True) + 0.1
     prior = members * (1 + (magnitude / scale) ** 2 / 4) ** -2.5
     prior[..., -1] = _ESCAPE_SHARE * prior[..., :-1].sum(-1)
@@ -200,6 +236,7 @@ def _heavy_tailed(counts: Tensor) -> Tensor:
 def _extra_bits(counts: Tensor, probabilities: Tensor, samples: Tensor) -> float:
     """Return how many more bits the counted symbols would take if each had been left out of its own table."""
     seen = counts > 0
-    fitted, total = probabilities[seen], samples.expand_as(counts)[seen]
+    fitted = probabilities[seen]
+    total = samples.expand_as(counts)[seen]
     left_out = ((fitted * total - 1) / (total - 1)).clamp(min=2.0**-24)
     return float(counts[seen] @ (fitted / left_out).log2())

@@ -98,7 +98,7 @@ class Tally:
         shape = (len(folds), math.prod(positions.size))
         real = torch.ones(shape, dtype=torch.bool) if positions.real is None else positions.real.reshape(shape).cpu()
         kinds = torch.zeros(shape, dtype=torch.long)
-        for kind, end in enumerate(positions.ends.values(), 1):
+        for kind, end in enumerate(positions.ends, 1):
             kinds[end.cpu()] = kind
         folds, kinds = folds[:, None].expand(shape)[real], kinds[real]
         rows, *gradients = (tensor.reshape(*tensor.shape[:2], -1).mT[real] for tensor in tensors)

@@ -22,6 +22,7 @@ _MOVED = {
     "surgery.recording": "training.recording",
     "surgery.signature": "surgery.tracing.signature",
     "surgery.site": "surgery.tracing.site",
+    "functional.grids": "coding.grids",
     "functional.layout": "coding.layout",
     "training.detection": "running.tasks.detection",
     "training.task": "running.tasks.base",

@@ -1,1 +1,1 @@
-"""The stateless mathematics of the forward passes: grids, and transforms over positions."""
+"""Plain functions on tensors that the layers need besides their codes."""

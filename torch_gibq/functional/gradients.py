@@ -22,12 +22,20 @@ def smooth_bits(scaled: Tensor, spread: Tensor, noise: float = 1 / 12) -> Tensor
     return (_TAIL_WEIGHT + 1) / math.log(4) * distance.square().log1p()
 
 
+def smooth_bits_of_prediction(scaled: Tensor, spread: Tensor, noise: float) -> Tensor:
+    """Like :func:`smooth_bits`, with a slope in the spread too, for values and a density that noise has widened."""
+    widened = (spread.clamp(0, 1e9).square() + noise).sqrt()
+    distance = (scaled.clamp(-1e9, 1e9).square() + noise).sqrt()
+    return widened.log2() + smooth_bits(distance, widened, 0)
+
+
 def with_noise_that_follows(values: Tensor, quantized: Tensor) -> Tensor:
     """Return zeros with the gradient of noise that grows with the values, as it does in a packet of one length.
 
     Straight-through gradients take the noise for fixed, so they would enlarge the values for no gain.
     """
-    noise, power = (quantized - values).detach(), values.square()
+    noise = (quantized - values).detach()
+    power = values.square()
     level = noise.square().mean((1, 2), keepdim=True) + 1e-12
     slope = (2 * power / (level + power)).sum((1, 2), keepdim=True).detach()
     log_step = (power / level).log1p().sum((1, 2), keepdim=True) / slope.clamp(min=1e-3)

@@ -174,7 +174,9 @@ class QuantizerMonitor(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         modules = pl_module.named_modules()
-        self._quantizers = {name: module for name, module in modules if isinstance(module, Quantizer)}
+        self._quantizers = {
+            name: module for name, module in modules if isinstance(module, Quantizer) and not module.takes_scales
+        }
         # Every rank needs every count, even of a quantizer that its own batches never reach.
         self._hits = {name: quantizer.count_codes(None) for name, quantizer in self._quantizers.items()}
 

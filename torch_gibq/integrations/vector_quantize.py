@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq.layers.codebook import CodebookQuantizer
-from torch_gibq.layers.quantizer import Quantizer
+from torch_gibq.layers.quantizer import Quantizer, check_quantizer_of_features
 
 __all__ = ["VectorQuantizeAdapter"]
 
@@ -29,8 +29,7 @@ class VectorQuantizeAdapter(nn.Module):
 
     def __init__(self, quantizer: Quantizer) -> None:
         super().__init__()
-        if not isinstance(quantizer, Quantizer):
-            raise ValueError(f"expected a torch_gibq quantizer, but got a {type(quantizer).__name__}.")
+        check_quantizer_of_features(quantizer)
         self.quantizer = quantizer
 
     def forward(

@@ -1,6 +1,5 @@
 """Block vector quantization of Gaussian-like features: the paper's GMI-VQ."""
 
-from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -9,12 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_gibq._checks import as_indices, check_choice, check_count, check_shape
+from torch_gibq.coding.codes.codebook import Blocks, CodebookCode
 from torch_gibq.coding.frame import fingerprint
-from torch_gibq.coding.request import Request
 from torch_gibq.fitting.summary import Needs, Summary
 from torch_gibq.functional.gradients import straight_through
 from torch_gibq.search.kmeans import kmeans
-from torch_gibq.search.nearest import nearest_code
 from torch_gibq.theory.partition import PERMUTATIONS, feature_order, partition_blocks
 
 from .codebook import CodebookQuantizer, squared_error
@@ -25,26 +23,7 @@ _VECTORS_PER_CODE = 256
 _ROWS_FOR_OWN_CODEBOOKS = 1 << 13
 
 
-@dataclass(frozen=True)
-class _Blocks:
-    members: Tensor
-    """The feature in each slot of each block, or the number of features for padding."""
-    places: Tensor
-    """The slot of each feature."""
-
-    @classmethod
-    def of(cls, partition: list[list[int]]) -> "_Blocks":
-        features, width = sum(map(len, partition)), max(map(len, partition))
-        members = torch.tensor([block + [features] * (width - len(block)) for block in partition])
-        return cls(members, members.flatten().argsort(stable=True)[:features])
-
-    def group(self, rows: Tensor) -> Tensor:
-        padded = torch.cat([rows, torch.zeros_like(rows[..., :1])], -1)
-        slots = self.members.flatten().expand(*rows.shape[:-1], -1)
-        return padded.gather(-1, slots).unflatten(-1, tuple(self.members.shape))
-
-
-class BlockVQ(CodebookQuantizer[_Blocks]):
+class BlockVQ(CodebookQuantizer[Blocks]):
     """Splits the features into blocks, and sends each block as the index of its nearest k-means code.
 
     ``fit`` ranks the features by variance, permutes them, and cuts the result into blocks by a dynamic
@@ -95,8 +74,10 @@ class BlockVQ(CodebookQuantizer[_Blocks]):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(num_features, num_blocks, bits_per_block, checksum, dim, device, dtype)
-        self.max_block_size, self.permutation = max_block_size, permutation
-        self.shared_codebook, self.seed = shared_codebook, seed
+        self.max_block_size = max_block_size
+        self.permutation = permutation
+        self.shared_codebook = shared_codebook
+        self.seed = seed
         self.partition: list[list[int]] = []
         self.fit_key = 0
         """It differs between fits, so that an average of two codebooks, which means nothing, is noticed."""
@@ -120,74 +101,48 @@ class BlockVQ(CodebookQuantizer[_Blocks]):
         allowed = self.max_block_size or 2 * -(-self.num_features // self.num_blocks)
         return min(allowed, self.num_features - self.num_blocks + 1)
 
-    def _trimmed(self, stored: Tensor) -> Tensor:
-        """The buffers have room for the largest block allowed. Return the part that the fitted ones use."""
-        return stored[..., : self._prepared.members.shape[1]].float()
+    @property
+    def _code(self) -> CodebookCode:
+        """The buffers have room for the largest block allowed, of which the fitted ones may use only a part."""
+        blocks = self._prepared
+        return CodebookCode(blocks, self.codebook[..., : blocks.width].float(), self.mean[..., : blocks.width].float())
 
     @property
     def _num_codebooks(self) -> int:
         return 1 if self.shared_codebook else self.num_blocks
 
-    def _blocks(self, rows: Tensor, request: Request) -> Tensor:
-        blocks = self._group(rows)
-        if request.mask is None or request.mask.shape[-1] == 1:
-            return blocks
-        # A masked feature reads as zero, which may lie far from every code and would spoil its whole block.
-        return torch.where(self._group(request.mask), blocks, self._trimmed(self.mean))
-
-    def _group(self, rows: Tensor) -> Tensor:
-        return self._prepared.group(rows)
-
-    def _ungroup(self, blocks: Tensor) -> Tensor:
-        return blocks.flatten(-2).gather(-1, self._prepared.places.expand(*blocks.shape[:-2], -1))
-
-    def _nearest(self, blocks: Tensor) -> Tensor:
-        centred, codebook = blocks.detach() - self._trimmed(self.mean), self._trimmed(self.codebook)
-        if self.shared_codebook:
-            return nearest_code(centred, codebook[0])
-        return torch.stack([nearest_code(centred[..., b, :], codebook[b]) for b in range(self.num_blocks)], -1)
-
-    def _codes(self, indices: Tensor) -> Tensor:
-        if not self.shared_codebook:
-            indices = indices + self.num_codes * torch.arange(self.num_blocks, device=indices.device)
-        return torch.nn.functional.embedding(indices, self._trimmed(self.codebook).flatten(0, 1)) + self._trimmed(
-            self.mean
-        )
-
-    def _loss(self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _loss(self, vectors: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
         scale = self.variance.float().rsqrt()
-        relative_error = squared_error(blocks * scale, codes * scale, used)
-        return straight_through(codes, blocks), _COMMITMENT * relative_error
-
-    def _codebooks_and_means(self) -> tuple[Tensor, Tensor]:
-        return self._trimmed(self.codebook), self._trimmed(self.mean)
-
-    def _usual_row(self) -> Tensor:
-        return self._ungroup(self._trimmed(self.mean)[None, None])
+        relative_error = squared_error(vectors * scale, codes * scale, used)
+        return straight_through(codes, vectors), _COMMITMENT * relative_error
 
     def _shared_state(self) -> list[Tensor]:
-        return [self._trimmed(self.codebook), self._trimmed(self.mean), self._prepared.members]
+        code = self._code
+        return [code.codebooks, code.means, code.blocks.members]
 
     def _needs(self) -> Needs:
         sharers = self.num_blocks // self._num_codebooks
         return Needs(self.num_features, rows=-(-_VECTORS_PER_CODE * self.num_codes // sharers))
 
     def _fit(self, summary: Summary) -> dict[str, Any]:
-        variance, relevance, largest = summary.moments.var_x, summary.relevance(), self._largest_block
+        variance = summary.moments.var_x
+        relevance = summary.relevance()
+        largest = self._largest_block
         order = feature_order(variance, self.num_blocks, self.permutation, self.seed)
         eigenvalues = None if relevance is None else relevance.eigenvalues[order]
         sizes = partition_blocks(variance[order], eigenvalues, self.num_blocks, self.bits_per_block, largest)
 
         # Ranking within each block lines strong features up on the same axes of a shared codebook.
         ranked = [block[variance[block].argsort(descending=True, stable=True)].tolist() for block in order.split(sizes)]
-        blocks = _Blocks.of(ranked)
+        blocks = Blocks.of(ranked, variance)
         mean = blocks.group(summary.moments.mean_x).float()
         centred = blocks.group(summary.rows) - mean
         samples = [centred.flatten(0, 1)] if self.shared_codebook else centred.unbind(1)
-        codebook, spare = torch.stack([self._fit_codes(vectors) for vectors in samples]), (0, largest - max(sizes))
+        codebook = torch.stack([self._fit_codes(vectors) for vectors in samples])
+        spare = (0, largest - max(sizes))
         return {
             "partition": ranked,
-            "fit_key": fingerprint([codebook.numpy()]),
+            "fit_key": fingerprint([codebook]),
             "codebook": pad(codebook, spare),
             "mean": pad(mean, spare),
             "variance": variance.mean().clamp(min=1e-30),
@@ -219,17 +174,17 @@ class BlockVQ(CodebookQuantizer[_Blocks]):
             "variance": (),
         }
 
-    def _prepare(self) -> _Blocks:
-        partition, width = self.partition, self.mean.shape[1]
+    def _prepare(self) -> Blocks:
+        partition = self.partition
+        width = self.mean.shape[1]
         if not isinstance(partition, list) or not all(isinstance(b, list) and len(b) <= width for b in partition):
             raise ValueError(f"'partition' must list blocks of at most {width} features.")
         features = as_indices("partition", list(chain(*partition)), self.num_features, distinct=True)
         check_shape("partition", features, self.num_features)
         check_count("the number of blocks", len(partition), self.num_blocks, self.num_blocks)
-        check_shape("mean", self.mean, self.num_blocks, width)
-        check_shape("codebook", self.codebook, self._num_codebooks, self.num_codes, width)
+        self._check_buffer_shapes(mean=(self.num_blocks, width), codebook=(self._num_codebooks, self.num_codes, width))
         if not self.variance.float() > 0:
             raise ValueError("'variance' must be positive.")
         if not (self.codebook.float().abs().amax(1) + self.mean.float().abs()).isfinite().all():
             raise ValueError("the codes are too large for float32. Scale the features down.")
-        return _Blocks.of(partition)
+        return Blocks.of(partition, self.mean)

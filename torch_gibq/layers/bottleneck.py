@@ -5,11 +5,10 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torch_gibq._checks import check_amount, check_choice, check_count
 from torch_gibq._tensors import cpu_by_default
-from torch_gibq.coding.layout import Positions
+from torch_gibq.coding.layout import Positions, padded_rows, side_by_side
 from torch_gibq.coding.request import MaxBytes
 from torch_gibq.formats import version1
 from torch_gibq.formats.header import read_header
@@ -40,7 +39,8 @@ class Bottleneck(StoredModule[Any]):
 
     def __init__(self) -> None:
         super().__init__(None, None)
-        self.kind, self.parts = "ecdq", list[str]()
+        self.kind = "ecdq"
+        self.parts: list[str] = []
         self.amplification = [1.0]
         """The factor on what is decoded. Under a cap, each further one serves a quarter of the length."""
         self._finish_init()
@@ -63,7 +63,7 @@ class Bottleneck(StoredModule[Any]):
         is_trained = slots.requires_grad and not torch.jit.is_tracing()
         if is_trained and (standby := self.quantizer.standby_features) is not None:
             slots = torch.where(standby, slots.detach(), slots)  # Nothing passes there, so no gradient should.
-        if self.quantizer.cap:
+        if len(self.amplification) > 1:
             values, _, bits, _ = self.quantizer.quantize(slots, sent, max_bytes=max_bytes)
             rebuilt = self.synthesize(values, positions, bits.detach() / 8)
         else:
@@ -89,7 +89,9 @@ class Bottleneck(StoredModule[Any]):
         """Return the quantizer's input, (samples, rows, slots), and its mask."""
         rows, sent = self.extent(positions, tensors[0].shape[0])
         slots = [each.analyze(tensors[each.tensor], positions[each.tensor]) for each in self.transforms]
-        return slots[0] if len(slots) == 1 else torch.cat([_padded(part, rows) for part in slots], -1), sent
+        if len(slots) == 1:
+            return slots[0], sent
+        return torch.cat([padded_rows(part, rows) for part in slots], -1), sent
 
     def synthesize(self, slots: Tensor, positions: Sequence[Positions], lengths: Tensor | None = None) -> list[Tensor]:
         """Return the float32 tensors that the quantizer's output stands for. A cap needs the packets' lengths."""
@@ -107,14 +109,7 @@ class Bottleneck(StoredModule[Any]):
         """Return how many rows of slots a sample has, and which are sent."""
         self._require_fitted()
         extents = [each.extent(positions[each.tensor], samples) for each in self.transforms]
-        rows = max([count for count, _ in extents])
-        if len(extents) == 1 or all(count == rows and sent is None for count, sent in extents):
-            return extents[0]
-        masks = []
-        for each, (count, sent) in zip(self.transforms, extents, strict=True):
-            sent = torch.ones(samples, count, 1, dtype=torch.bool, device=self.header.device) if sent is None else sent
-            masks.append(_padded(sent, rows).expand(-1, -1, each.num_slots))
-        return rows, torch.cat(masks, -1)
+        return side_by_side(extents, [each.num_slots for each in self.transforms], samples, self.header)
 
     def _factors(self, lengths: Tensor | None) -> Tensor | float:
         factors: Any = self.amplification[0]
@@ -127,7 +122,8 @@ class Bottleneck(StoredModule[Any]):
 
     def _take_parts(self, transforms: Sequence[Transform[Any]], quantizer: Quantizer[Any]) -> None:
         quantizer.follows_transform = True
-        self.transforms, self.quantizer = nn.ModuleList(transforms), quantizer
+        self.transforms = nn.ModuleList(transforms)
+        self.quantizer = quantizer
         self.to(self.header.device, self.output_dtype).train(self.training)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
@@ -179,13 +175,18 @@ class Bottleneck(StoredModule[Any]):
 
     def _upgrade_pickle(self) -> None:
         """At format 1, a bottleneck held the tensors of its one transform itself."""
-        old, parameters, quantizer = self._own_state(), dict(self._parameters), self.quantizer
-        state, device = version1.upgrade_bottleneck(old), self.header.device
+        parameters = dict(self._parameters)
+        quantizer = self.quantizer
+        device = self.header.device
+        state = version1.upgrade_bottleneck(self._own_state())
         for name in ("fitted", "channels", "grid", "lead", "dim"):
             del vars(self)[name]
         self._parameters.clear()
         del self._buffers["slots"], self._modules["quantizer"]
-        self._is_fitted, self._reading, self.parts, self.amplification = False, None, [], [1.0]
+        self._is_fitted = False
+        self._reading = None
+        self.parts = []
+        self.amplification = [1.0]
         self._buffers["header"] = state["header"].to(device)
         transform = _TRANSFORMS[read_header(state["header"])["parts"][0]]()
         _load_part(transform, state, "transforms.0.")
@@ -193,10 +194,6 @@ class Bottleneck(StoredModule[Any]):
             setattr(transform, name, parameter)
         self._follow_buffers()
         self._take_parts([transform], quantizer)
-
-
-def _padded(rows: Tensor, count: int) -> Tensor:
-    return rows if rows.shape[1] == count else pad(rows, (0, 0, 0, count - rows.shape[1]))
 
 
 def _load_part(part: StoredModule[Any], state: Mapping[str, Any], prefix: str) -> None:

@@ -1,7 +1,5 @@
 """The transform for vectors and tokens."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -26,11 +24,7 @@ class ChannelTransform(Transform[None]):
         super().__init__()
 
     def extent(self, positions: Positions, samples: int) -> tuple[int, Tensor | None]:
-        rows, sent = math.prod(positions.size), positions.real
-        if self.covers != "all":
-            share = self._share(positions)
-            sent = share if sent is None else share & sent
-        return rows, None if sent is None else sent.reshape(samples, rows, 1)
+        return positions.extent(self.covers, samples)
 
     def analyze(self, h: Tensor, positions: Positions) -> Tensor:
         self._require_fitted()
@@ -45,17 +39,8 @@ class ChannelTransform(Transform[None]):
         rows = precise_linear(slots * self.inverse_gain.float(), self.synthesis, self.mean[:, 0], -1)
         h = rows.reshape(slots.shape[0], *positions.size, self.channels)
         if self.covers != "all":
-            h = torch.where(self._share(positions)[..., None], h, 0.0)
+            h = torch.where(positions.share(self.covers)[..., None], h, 0.0)
         return h.movedim(-1, self.dim).contiguous()
-
-    def _share(self, positions: Positions) -> Tensor:
-        if positions.first is None:
-            raise ValueError(f"the bottleneck expected a sequence, but got positions of size {positions.size}.")
-        if self.covers in ("first", "rest"):
-            return positions.first if self.covers == "first" else ~positions.first
-        if positions.last is None:
-            raise ValueError("the bottleneck treats the last token apart, but this sequence has no known end.")
-        return positions.last if self.covers == "last" else ~(positions.first | positions.last)
 
     def _check_settings(self) -> None:
         super()._check_settings()

@@ -1,16 +1,12 @@
 """What the fixed-rate quantizers share: blocks of features, each sent as the index of its nearest code."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_gibq._checks import check_count
 from torch_gibq._tensors import holds_values
-from torch_gibq.coding import fixed_length
-from torch_gibq.coding.codebook_arrays import CodebookArrays
 from torch_gibq.coding.frame import Frame
 from torch_gibq.coding.request import Request
 from torch_gibq.fitting.blocks import block_shape
@@ -46,7 +42,8 @@ class CodebookQuantizer(Quantizer[PreparedT]):
         dtype: torch.dtype | None,
     ) -> None:
         super().__init__(num_features, checksum, dim, device, dtype)
-        self.num_blocks, self.bits_per_block = num_blocks, bits_per_block
+        self.num_blocks = num_blocks
+        self.bits_per_block = bits_per_block
 
     @classmethod
     def for_budget(
@@ -88,88 +85,35 @@ class CodebookQuantizer(Quantizer[PreparedT]):
         books = symbols.movedim(self.dim, -1).reshape(-1, self._num_codebooks).T
         return counts.scatter_add_(1, books, torch.ones_like(books))
 
-    @torch.no_grad()
-    def as_arrays(self) -> CodebookArrays:
-        self._require_fitted()
-        numbers = torch.arange(self.num_features, device=self.codebook.device)[None, None]
-        members = self._group(numbers + 1)[0, 0]
-        places = self._ungroup(torch.arange(members.numel(), device=members.device).view(1, 1, *members.shape))
-        tensors = (members - 1, places.flatten(), *self._codebooks_and_means(), self._usual_row().flatten())
-        return CodebookArrays(*(tensor.numpy(force=True) for tensor in tensors))
-
-    @property
-    def _num_symbols(self) -> int:
-        return self.num_blocks
-
-    def _dequantize(self, symbols: Tensor, request: Request) -> Tensor:
-        """A negative index gives zeros."""
-        if holds_values(symbols) and symbols.numel() and symbols.max() >= self.num_codes:
-            raise self._error(f"the index {int(symbols.max())} is beyond its {self.num_codes} codes.")
-        return self._ungroup(torch.where(symbols[..., None] >= 0, self._codes(symbols.long().clamp(min=0)), 0.0))
-
-    def _codebooks_and_means(self) -> tuple[Tensor, Tensor]:
-        """Return float32 (1 or blocks, codes, width), and what each block adds to its code, (blocks, width)."""
-        raise NotImplementedError
-
     @property
     def _num_codebooks(self) -> int:
         return 1
 
-    def _group(self, rows: Tensor) -> Tensor:
-        """Arrange (samples, positions, features) as (samples, positions, blocks, width), padded with 0."""
-        raise NotImplementedError
-
-    def _blocks(self, rows: Tensor, request: Request) -> Tensor:
-        """The vectors to search for."""
-        return self._group(rows)
-
-    def _ungroup(self, blocks: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _nearest(self, blocks: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _codes(self, indices: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _loss(self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _loss(self, vectors: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the values as blocks, and the layer's loss."""
         raise NotImplementedError
 
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
-        blocks, used = self._blocks(rows, request), self._used(request)
-        indices = self._nearest(blocks)
-        values, loss = self._loss(blocks, self._codes(indices), indices, used)
+        code = self._code
+        vectors = code.vectors(rows, request)
+        used = code.used(request)
+        indices = code.search(vectors)
+        values, loss = self._loss(vectors, code.codes(indices), indices, used)
         if used is None:
-            sent = rows.new_full((request.samples,), request.positions * self.num_blocks)
+            num_sent = rows.new_full((request.samples,), request.positions * self.num_blocks)
         else:
-            sent, indices = used.sum((1, 2)).float(), indices * used
-        return Quantized(self._ungroup(values), indices, sent * self.bits_per_block, loss)
+            num_sent = used.sum((1, 2)).float()
+            indices = indices * used
+        return Quantized(code.blocks.ungroup(values), indices, num_sent * self.bits_per_block, loss)
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
-        blocks = self._blocks(rows, request)
-        return self._ungroup(straight_through(self._codes(self._nearest(blocks)).detach(), blocks))
+        code = self._code
+        vectors = code.vectors(rows, request)
+        return code.blocks.ungroup(straight_through(code.codes(code.search(vectors)).detach(), vectors))
 
-    def _encode(self, rows: Tensor, request: Request) -> list[bytes]:
-        indices = self._nearest(self._blocks(rows, request))
-        return fixed_length.pack(indices.flatten(1).numpy(force=True), self._sent(request), self.bits_per_block)
-
-    def _decode(self, payloads: Sequence[bytes], request: Request) -> Tensor:
-        unpacked = fixed_length.unpack(payloads, self._sent(request), self.bits_per_block)
-        indices = torch.from_numpy(unpacked).to(self.codebook.device)
-        return self._ungroup(self._codes(indices.view(request.samples, request.positions, self.num_blocks)))
-
-    def _used(self, request: Request) -> Tensor | None:
-        """Which blocks hold a feature that is wanted, (samples, positions, blocks)."""
-        mask = request.mask
-        if mask is None or mask.shape[-1] == 1:
-            return None if mask is None else mask.expand(-1, -1, self.num_blocks)
-        return self._group(mask).any(-1)
-
-    def _sent(self, request: Request) -> np.ndarray:
-        used = self._used(request)
-        shape = (request.samples, request.positions * self.num_blocks)
-        return np.broadcast_to(True, shape) if used is None else used.reshape(shape).numpy(force=True)
+    def _check_symbols(self, symbols: Tensor) -> None:
+        if holds_values(symbols) and symbols.numel() and symbols.max() >= self.num_codes:
+            raise ValueError(f"the index {int(symbols.max())} is beyond its {self.num_codes} codes.")
 
     def _check_settings(self) -> None:
         super()._check_settings()

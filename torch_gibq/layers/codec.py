@@ -19,7 +19,7 @@ from torch_gibq.fitting.ridge import fit_ridge
 from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
 
 from .projection import GIBProjection
-from .quantizer import Quantizer, quantizer_named
+from .quantizer import Quantizer, check_quantizer_of_features, quantizer_named
 from .stored import entries_under
 
 
@@ -41,12 +41,14 @@ class TaskCodec(nn.Module):
 
     def __init__(self, projection: GIBProjection, quantizer: Quantizer[Any], out_features: int) -> None:
         super().__init__()
+        check_quantizer_of_features(quantizer)
         if (projection.out_features, projection.dim) != (quantizer.num_features, quantizer.dim):
             raise ValueError(
                 f"TaskCodec: the projection gives {projection.out_features} features on dim {projection.dim}, but "
                 f"the quantizer takes {quantizer.num_features} on dim {quantizer.dim}. Make them agree."
             )
-        self.projection, self.quantizer = projection, quantizer
+        self.projection = projection
+        self.quantizer = quantizer
         self.readout = nn.utils.skip_init(
             nn.Linear, quantizer.num_features, out_features, device=projection.weight.device
         )
@@ -87,7 +89,8 @@ class TaskCodec(nn.Module):
         """Like :meth:`fit`, from data that have been read already."""
         if not summary.moments.has_target:
             raise ValueError("TaskCodec: fitting needs targets. Pass y, or batches of (x, y).")
-        if (found := len(summary.moments.mean_y)) != self.readout.out_features:
+        found = len(summary.moments.mean_y)
+        if found != self.readout.out_features:
             raise ValueError(f"TaskCodec: expected {self.readout.out_features} targets, but y has {found}.")
         self.load_state_dict(from_first_rank(lambda: self._fitted_state(summary), distributed))
         return self
@@ -111,9 +114,9 @@ class TaskCodec(nn.Module):
         return self.projection(x.float() if is_half else x).float()
 
     def _read_out(self, values: Tensor) -> Tensor:
-        weight, bias = self.readout.weight, self.readout.bias
+        weight = self.readout.weight
         values = values.to(torch.promote_types(weight.dtype, torch.float32))
-        return precise_linear(values, weight, bias, self.projection.dim).to(weight.dtype)
+        return precise_linear(values, weight, self.readout.bias, self.projection.dim).to(weight.dtype)
 
     @fitting_mode()
     def _fitted_state(self, summary: Summary) -> dict[str, Tensor]:
@@ -143,7 +146,8 @@ class TaskCodec(nn.Module):
                 if given[name]:
                     part.check_checkpoint(given[name])
             for name, own in self.readout.named_parameters(recurse=False):
-                check_dense(f"readout.{name}", new := given["readout"].get(name, torch.zeros(own.shape, device="cpu")))
+                new = given["readout"].get(name, torch.zeros(own.shape, device="cpu"))
+                check_dense(f"readout.{name}", new)
                 if new.shape != own.shape:
                     raise ValueError(f"'readout.{name}' must have shape {tuple(own.shape)}, not {tuple(new.shape)}.")
         except ValueError as error:

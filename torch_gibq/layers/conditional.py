@@ -8,31 +8,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_amount, check_choice, check_shape, check_symbols
-from torch_gibq._tensors import holds_values, is_traced
-from torch_gibq.coding.entropy_model import STORED_WIDTH, EntropyModel
-from torch_gibq.coding.frame import Frame, as_packets, fingerprint
+from torch_gibq._checks import check_amount, check_choice, check_symbols
+from torch_gibq.coding.codes.conditional import ConditionalCode, Prediction
+from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, EntropyModel
+from torch_gibq.coding.frame import as_packets
+from torch_gibq.coding.grid_coder import Coded, GridCoder
+from torch_gibq.coding.grids import PricedGrid, TrellisGrid
 from torch_gibq.coding.request import check_size
-from torch_gibq.coding.scales import NUM_CENTROIDS, SCALES
+from torch_gibq.coding.scales import SCALES
 from torch_gibq.coding.steady_tables import LEAST_TOLERANCE, MOST_TOLERANCE, cells_for
 from torch_gibq.coding.tokens import MAX_STEPS
 from torch_gibq.errors import PacketError
 from torch_gibq.fitting.conditional import fit_conditional
 from torch_gibq.fitting.tables import searched_bank
-from torch_gibq.functional.conditional_code import Coded, ConditionalCode
-from torch_gibq.functional.gradients import straight_through
-from torch_gibq.functional.grid_coder import GridCoder
-from torch_gibq.functional.grids import STRETCH, PricedGrid, TrellisGrid
+from torch_gibq.functional.arguments import latent_like, read_prediction, read_step
+from torch_gibq.functional.gradients import smooth_bits_of_prediction, straight_through
 from torch_gibq.search.trellis_codes import STATE_COUNTS
 
-from .observable import Observable
-from .quantizer import Quantized
-from .stored import StoredModule
+from .quantizer import Quantized, Quantizer
 
 Step = float | Tensor | None
 
 
-class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
+class ConditionalQuantizer(Quantizer[ConditionalCode]):
     """Codes each element of a latent with the table for its predicted scale, as a hyperprior model needs.
 
     Dimension 0 is the batch. ``scales`` and ``means`` broadcast to the latent, and ``means`` may be ``None``. The
@@ -57,6 +55,13 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
         True
     """
 
+    is_fixed_rate = False
+    takes_scales = True
+    bits = math.inf
+    """It has no budget: the step decides the rate."""
+
+    _structure = ()
+    _fit_results = ()
     _settings = ("states", "step", "tolerance", "checksum")
     _watched = ("header", "probabilities", "centroids")
 
@@ -73,22 +78,24 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(device, dtype)
-        self.states, self.step, self.tolerance, self.checksum = states, step, tolerance, checksum
+        super().__init__(1, checksum, -1, device, dtype)
+        self.states = states
+        self.step = step
+        self.tolerance = tolerance
         self._finish_init()
         if not self.header.is_meta:
             self._take_tables(searched_bank(self.grid))
 
     @property
     def grid(self) -> PricedGrid:
-        return PricedGrid() if self.states == 1 else TrellisGrid(self.states, STRETCH)
+        return PricedGrid() if self.states == 1 else TrellisGrid(self.states)
 
     @property
-    def code(self) -> ConditionalCode:
-        """The stateless code that it works with."""
-        return self._require_fitted()
+    def active_features(self) -> int:
+        """All elements count as one feature."""
+        return 1
 
-    def fit(
+    def fit(  # type: ignore[override]
         self, y: Any, scales: Tensor | None = None, means: Tensor | None = None, *, distributed: bool = True
     ) -> "ConditionalQuantizer":
         """Fit the tables to a latent at the layer's step, in one pass and bounded memory, and return the layer.
@@ -100,7 +107,8 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
             for batch in batches:
                 if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
                     raise ValueError("fit needs y and scales, or batches of (y, scales) or (y, scales, means).")
-                yield self.in_steps(batch[0], batch[1], batch[2] if len(batch) == 3 else None, None)
+                prediction = self.prediction(*batch)
+                yield ((batch[0] - prediction.mean) / prediction.step).float(), prediction.spread
 
         with self._named_errors():
             self._check_settings()
@@ -108,7 +116,7 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
             self._take_tables(model)
         return self
 
-    def forward(
+    def forward(  # type: ignore[override]
         self,
         y: Tensor,
         scales: Tensor,
@@ -118,11 +126,11 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
         step: Step = None,
     ) -> Tensor:
         """Return ``quantize(y, scales, means, weights).values``."""
-        if self._listeners or (torch.is_grad_enabled() and not is_traced()):
+        if self._needs_whole_result():
             return self.quantize(y, scales, means, weights, step=step).values
-        return self._search(y, scales, means, weights, step)[0]
+        return self._rebuilt(self._search(y, scales, means, weights, step), y)
 
-    def quantize(
+    def quantize(  # type: ignore[override]
         self,
         y: Tensor,
         scales: Tensor,
@@ -132,15 +140,15 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
         step: Step = None,
     ) -> Quantized:
         """Quantize ``y``. The bits of each sample are differentiable in ``y``, ``scales`` and ``means``."""
-        values, coded, scaled, spread = self._search(y, scales, means, weights, step)
-        bits = self._prepared.bits(coded, scaled, spread) + self._frame.checksum_bits
-        result = Quantized(values, coded.symbols.integers.view(y.shape).long(), bits, scaled.new_zeros(()))
-        for listener in self._listeners:
-            listener(self, result)
-        return result
+        coded = self._search(y, scales, means, weights, step)
+        bits = self._prepared.bits([coded])
+        if coded.original_steps.requires_grad or coded.prior.spread.requires_grad:
+            smooth = smooth_bits_of_prediction(coded.original_steps, coded.prior.spread, self.grid.rounding_error)
+            bits = straight_through(bits, smooth.flatten(1).sum(1))
+        return self._reported(self._rebuilt(coded, y), coded.symbols, bits, bits.new_zeros(()))
 
     @torch.no_grad()
-    def compress(
+    def compress(  # type: ignore[override]
         self,
         y: Tensor,
         scales: Tensor,
@@ -152,13 +160,14 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
         """Return one packet per sample, each decodable alone."""
         code = self.code
         with self._named_errors():
-            scaled, spread = self.in_steps(y, scales, means, step)
+            prediction = self.prediction(y, scales, means, weights, step)
             check_size(len(y), y.shape[1:], 1, 1)
-            payloads, coded = code.encode(scaled, spread, _read_weights(weights, y))
-        return self._frame.write(payloads, lambda: self._checksum_keys(coded))
+            passes = code.search(y, prediction)
+            code.check(passes)
+            return self.frame.write(code.write(passes), lambda: self._keys_of(passes[0]))
 
     @torch.no_grad()
-    def decompress(
+    def decompress(  # type: ignore[override]
         self, packets: Sequence[bytes | None], scales: Tensor, means: Tensor | None = None, *, step: Step = None
     ) -> Tensor:
         """Return what the sender's layer gave. ``scales`` and ``means`` must broadcast to the latent's whole shape.
@@ -171,72 +180,55 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
         code = self.code
         with self._named_errors():
             packets = as_packets(packets)
-            like = _broadcast(len(packets), scales, means)
+            like = latent_like(len(packets), scales, means)
             check_size(len(like), like.shape[1:], 1, 1)
+            prediction = self.prediction(like, scales, means, step=step)
             try:
-                coded = code.decode(list(map(self._frame.body, packets)), self._spread(like, scales, step))
-                self._frame.read(packets, lambda: self._checksum_keys(coded))
+                passes = code.read([self.frame.body(packet) for packet in packets], prediction)
+                self.frame.read(packets, lambda: self._keys_of(passes[0]))
             except PacketError as error:
                 raise PacketError(f"{error}. Either it is damaged, or the sender had other tables or scales.") from None
-        arrived = torch.tensor([packet is not None for packet in packets], device=like.device)
-        return self.from_steps(code.values(coded) * arrived[:, None], like, means, step)
+        values = code.values(passes)
+        lost = [index for index, packet in enumerate(packets) if packet is None]
+        values[lost] = prediction.mean.expand_as(values)[lost].to(values.dtype)
+        return values.to(like.dtype)
 
-    def dequantize(self, symbols: Tensor, scales: Tensor, means: Tensor | None = None, *, step: Step = None) -> Tensor:
+    def dequantize(  # type: ignore[override]
+        self, symbols: Tensor, scales: Tensor, means: Tensor | None = None, *, step: Step = None
+    ) -> Tensor:
         """Return the values that the ``symbols`` of :meth:`quantize` stand for. It exports."""
         code = self.code
         with self._named_errors():
             check_symbols(symbols)
-            like = _expanded("scales", scales, symbols).to(scales.dtype)
-            coded = code.with_states(symbols.flatten(1).float(), self._spread(like, scales, step))
-        return self.from_steps(code.values(coded), like, means, step)
+            symbols = symbols.float()
+            prediction = self.prediction(symbols, scales, means, step=step)
+        return code.dequantize(symbols, prediction).to(scales.dtype)
 
-    def in_steps(self, y: Tensor, scales: Tensor, means: Tensor | None, step: Step) -> tuple[Tensor, Tensor]:
-        """Return the distances from the means, and the scales, in the grid's steps as float32 (samples, values)."""
-        if not isinstance(y, Tensor) or y.dim() < 2 or not y.is_floating_point():
-            raise ValueError(f"y must be a batch of floats with at least 2 dimensions, but is {y!r:.60}.")
-        centred = _precise(y) if means is None else _precise(y) - _expanded("means", means, y)
-        return (centred / self._unit(step, y)).flatten(1).float(), self._spread(y, scales, step)
+    def prediction(
+        self, y: Tensor, scales: Tensor, means: Tensor | None = None, weights: Tensor | None = None, step: Step = None
+    ) -> Prediction:
+        """Check the arguments of a call on a tensor like ``y``, and return them as :attr:`code` takes them."""
+        grid_step = self.grid.unit * read_step(self.step if step is None else step)
+        return read_prediction(y, scales, means, weights, grid_step)
 
-    def from_steps(self, steps: Tensor, like: Tensor, means: Tensor | None, step: Step) -> Tensor:
-        """Undo :meth:`in_steps`, in the shape and dtype of ``like``."""
-        values = steps.view(like.shape).to(_precise(like).dtype) * self._unit(step, like)
-        return (values if means is None else values + means).to(like.dtype)
-
-    @property
-    def _frame(self) -> Frame:
-        return Frame(bool(self.checksum))
-
-    def _search(
-        self, y: Tensor, scales: Tensor, means: Tensor | None, weights: Tensor | None, step: Step
-    ) -> tuple[Tensor, Coded, Tensor, Tensor]:
+    def _search(self, y: Tensor, scales: Tensor, means: Tensor | None, weights: Tensor | None, step: Step) -> Coded:
         if self._interceptor is not None:
             self._interceptor(self, y, (scales, means))
         code = self.code
         with self._named_errors():
-            scaled, spread = self.in_steps(y, scales, means, step)
-            coded = code.search(scaled, spread, _read_weights(weights, y))
-        values = self.from_steps(code.values(coded), y, means, step).detach()
-        return straight_through(values, y), coded, scaled, spread
+            return code.search(y, self.prediction(y, scales, means, weights, step))[0]
 
-    def _spread(self, like: Tensor, scales: Tensor, step: Step) -> Tensor:
-        return (_expanded("scales", scales, like) / self._unit(step, like)).flatten(1).float()
+    def _rebuilt(self, coded: Coded, y: Tensor) -> Tensor:
+        return straight_through(self._prepared.values([coded]).detach().to(y.dtype), y)
 
-    def _unit(self, step: Step, like: Tensor) -> Tensor | float:
-        step = self.step if step is None else step
-        if isinstance(step, Tensor):
-            _expanded("step", step, like)
-            least, most = map(float, step.aminmax()) if holds_values(step) and step.numel() else (1.0, 1.0)
-        else:
-            check_amount("step", least := (most := step))
-        if not 0 < least <= most < math.inf:
-            raise ValueError(f"step must be positive and finite, but reaches {least:g} and {most:g}.")
-        return self.grid.unit * (_precise(step) if isinstance(step, Tensor) else step)
-
-    def _checksum_keys(self, coded: Coded) -> list[int]:
-        """They cover the choice of tables, so scales that differ too much fail like damage."""
+    def _shared_state(self) -> list[Tensor]:
         model = self._prepared.coder.model
-        key = fingerprint(tensor.numpy(force=True) for tensor in (model.cdf, model.centroids))
-        return [zlib.crc32(tables.tobytes(), key) for tables in coded.known.tables.byte().numpy(force=True)]
+        return [model.cdf, model.centroids]
+
+    def _keys_of(self, coded: Coded) -> list[int]:
+        """The checksum covers the choice of tables, so scales that differ too much fail like damage."""
+        key = self.fingerprint()
+        return [zlib.crc32(tables.tobytes(), key) for tables in coded.prior.tables.byte().numpy(force=True)]
 
     def _take_tables(self, model: EntropyModel) -> None:
         self._assign({"probabilities": model.probabilities(), "centroids": model.centroids})
@@ -248,8 +240,7 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
         }
 
     def _prepare(self) -> ConditionalCode:
-        for name, shape in self._blank_buffers().items():
-            check_shape(name, getattr(self, name), *shape)
+        self._check_buffer_shapes()
         if (self.centroids.abs() > MAX_STEPS).any():
             raise ValueError("'centroids' lie too far from their points.")
         model = EntropyModel.from_probabilities(self.probabilities, self.centroids)
@@ -260,41 +251,6 @@ class ConditionalQuantizer(StoredModule[ConditionalCode], Observable):
         check_choice("checksum", self.checksum, (False, True))
         check_amount("step", self.step)
         check_amount("tolerance", self.tolerance)
-        self._unit(None, self._like)
+        read_step(self.step)
         if not LEAST_TOLERANCE <= self.tolerance <= MOST_TOLERANCE:
             raise ValueError(f"tolerance must be from {LEAST_TOLERANCE} to {MOST_TOLERANCE}, but is {self.tolerance}.")
-
-
-def _precise(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
-
-
-def _expanded(name: str, tensor: Tensor, like: Tensor) -> Tensor:
-    if not isinstance(tensor, Tensor):
-        raise ValueError(f"{name} must be a tensor, but is a {type(tensor).__name__}.")
-    sizes = zip(reversed(tensor.shape), reversed(like.shape), strict=False)
-    if not torch.jit.is_tracing() and (tensor.dim() > like.dim() or any(a != 1 and a != b for a, b in sizes)):
-        raise ValueError(f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to {tuple(like.shape)}.")
-    return _precise(tensor).expand(like.shape)
-
-
-def _broadcast(samples: int, scales: Tensor, means: Tensor | None) -> Tensor:
-    """Return a tensor of the latent's shape and dtype."""
-    given = [scales] if means is None else [scales, means]
-    if not all(isinstance(tensor, Tensor) for tensor in given) or max(tensor.dim() for tensor in given) < 2:
-        raise ValueError("scales and means must be tensors that show the latent's shape, with the batch first.")
-    try:
-        like = torch.broadcast_tensors(*given)[-1]
-        return like.expand(samples, *like.shape[1:])
-    except RuntimeError:
-        shapes = " and ".join(str(tuple(tensor.shape)) for tensor in given)
-        raise ValueError(f"got {samples} packets, but scales and means of shape {shapes}.") from None
-
-
-def _read_weights(weights: Tensor | None, y: Tensor) -> Tensor | None:
-    if weights is None:
-        return None
-    rows = _expanded("weights", weights, y).flatten(1).float()
-    if holds_values(weights) and not ((weights >= 0) & weights.isfinite()).all():
-        raise ValueError("weights must be finite and not negative.")
-    return rows.clamp(max=1e6)

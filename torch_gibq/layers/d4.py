@@ -1,6 +1,6 @@
 """Entropy-coded quantization on the D4 lattice."""
 
-from torch_gibq.functional.grids import D4Grid, Grid
+from torch_gibq.coding.grids import D4Grid, Grid
 
 from .entropy_coded import EntropyCodedQuantizer
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 
 from torch_gibq._checks import check_amount, check_choice
+from torch_gibq.coding.grids import Grid, PricedGrid
 from torch_gibq.fitting.budget import Goal
-from torch_gibq.functional.grids import Grid, PricedGrid
 
 from .entropy_coded import EntropyCodedQuantizer
 
@@ -59,7 +59,8 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        self.accounting, self.beta = accounting, beta
+        self.accounting = accounting
+        self.beta = beta
         super().__init__(
             num_features,
             bits,

@@ -1,6 +1,5 @@
-"""The base of the variable-rate quantizers: it stores a :class:`FeatureCode`, and a subclass names the grid."""
+"""The base of the variable-rate quantizers: it stores a :class:`FixedCode`, and a subclass names the grid."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -8,19 +7,21 @@ from torch import Tensor
 
 from torch_gibq._checks import as_indices, check_amount, check_choice, check_count, check_shape
 from torch_gibq._tensors import moved
-from torch_gibq.coding.entropy_model import STORED_WIDTH, EntropyModel
-from torch_gibq.coding.feature_arrays import FeatureArrays
+from torch_gibq.coding.capped_search import check_grid
+from torch_gibq.coding.codes.capped import CappedCode
+from torch_gibq.coding.codes.fixed import FixedCode
+from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, EntropyModel
+from torch_gibq.coding.grid_coder import Coded, GridCoder, count_contexts
+from torch_gibq.coding.grids import Grid
+from torch_gibq.coding.levels import OPENING_SYMBOLS
 from torch_gibq.coding.request import Request
-from torch_gibq.coding.scales import NUM_CENTROIDS, OPENING_SYMBOLS, SCALES
+from torch_gibq.coding.scales import SCALES
 from torch_gibq.coding.tokens import MAX_STEPS
 from torch_gibq.fitting.budget import Fit, Goal, fit_code, follow_drift, scale_classes, why_off_budget
 from torch_gibq.fitting.summary import Data, Needs, Summary
 from torch_gibq.fitting.tables import gaussian_bank
 from torch_gibq.fitting.warnings import warn_of_few_rows, warn_of_spending
-from torch_gibq.functional.capped_code import CappedCode
-from torch_gibq.functional.feature_code import FeatureCode
-from torch_gibq.functional.grid_coder import GridCoder, count_contexts
-from torch_gibq.functional.grids import Grid
+from torch_gibq.functional.gradients import smooth_bits, straight_through, with_noise_that_follows
 from torch_gibq.theory.allocation import RULES
 
 from .quantizer import Quantized, Quantizer
@@ -31,10 +32,10 @@ _STANDBY_SPREAD = 0.16
 _UNSENT_STEP = 8
 """The stored step of a feature that is not sent, in deviations. It matters only to an average of two fits."""
 
-QuantizerT = TypeVar("QuantizerT", bound="EntropyCodedQuantizer")
+SelfT = TypeVar("SelfT", bound="EntropyCodedQuantizer")
 
 
-class EntropyCodedQuantizer(Quantizer[FeatureCode]):
+class EntropyCodedQuantizer(Quantizer[FixedCode]):
     """A quantizer on a grid, scaled for each feature, whose symbols are range coded.
 
     Features that get no bits are not sent, and come out as their means. A narrow layer refines the bank's tables
@@ -71,8 +72,12 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(num_features, checksum, dim, device, dtype)
+        self.bits = bits
+        self.cap = cap
+        self.rule = rule
         # Under a cap the step follows the input, so no dither could make the error independent of it.
-        self.bits, self.cap, self.rule, self.dither, self.seed = bits, cap, rule, False if cap else dither, seed
+        self.dither = False if cap else dither
+        self.seed = seed
         self.tables: list[int] | None = None
         """The table of each sent feature, where it does not follow from the rest, as after a fit of format 1."""
         self._finish_init()
@@ -114,62 +119,53 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         """The deviation of each sent feature, in steps."""
         return self._require_fitted().spread
 
-    def rebudget(self: QuantizerT, x: Data, *, distributed: bool = True) -> QuantizerT:
-        return self._follow_drift(x, distributed, keeps_values=False)
-
-    def settle(self, x: Data) -> None:
-        if not self.cap:  # A cap holds anyway. Only a feature's own table can follow it while its grid stays.
-            self._follow_drift(x, False, keeps_values=self._has_own_tables and self.tables is None)
-
-    def _follow_drift(self: QuantizerT, x: Data, distributed: bool, *, keeps_values: bool) -> QuantizerT:
+    def rebudget(self: SelfT, x: Data, *, keep_values: bool = False, distributed: bool = True) -> SelfT:
         code = moved(self._require_fitted(), "cpu")
+        if keep_values and not self.can_drift:
+            return self
+        # Only a feature's own table can follow it while its grid stays.
+        keep_values = keep_values and self._has_own_tables and self.tables is None
         summary = self._summarize(x, None, distributed, origin=self.origin.cpu().double().sum(0))
 
         def followed() -> dict[str, Any]:
-            stored = self._stored(follow_drift(code, summary, self._goal(), keeps_means=keeps_values), summary)
-            return {**stored, "centroids": self.centroids.cpu().clone()} if keeps_values else stored
+            state = self._stored(follow_drift(code, summary, self._goal(), keeps_means=keep_values), summary)
+            if keep_values:
+                del state["centroids"]
+            return state
 
-        return self._set_from(followed, distributed)
-
-    def as_arrays(self) -> FeatureArrays:
-        if type(self.grid).__module__ != Grid.__module__:  # The compiled loops know no other grids.
-            super().as_arrays()
-        return self._require_fitted().as_arrays(self.cap)
+        return self._assign_fit(followed, distributed)
 
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
-        return Quantized(*self._prepared.quantize(rows, request, self.training), rows.new_zeros(()))
+        code = self._prepared
+        coded = self._search(rows, request)
+        smooth = smooth_bits(coded.original_steps, coded.prior.spread).sum((1, 2))
+        bits = straight_through(code.bits([coded]), smooth)
+        return Quantized(self._values(coded), code.symbols([coded]), bits, rows.new_zeros(()))
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
-        return self._prepared.round(rows, request, self.training)
+        return self._values(self._search(rows, request))
 
-    def _encode(self, rows: Tensor, request: Request) -> list[bytes]:
-        return self._prepared.encode(rows, request)
+    def _search(self, rows: Tensor, request: Request) -> Coded:
+        code = self._prepared
+        if self.training and code.seed is not None:
+            shape = (request.samples, request.positions, code.sent.shape[0])
+            request = request._replace(dither=torch.rand(shape, device=rows.device, dtype=torch.float32) - 0.5)
+        return code.search(rows, request)[0]
 
-    def _decode(self, payloads: Sequence[bytes], request: Request) -> Tensor:
-        return self._prepared.decode(payloads, request)
-
-    @property
-    def _num_symbols(self) -> int:
-        return self._prepared.num_symbols
-
-    def _dequantize(self, symbols: Tensor, request: Request) -> Tensor:
-        return self._prepared.dequantize(symbols.float(), request)
-
-    def _usual_row(self) -> Tensor:
-        return self._prepared.mean
+    def _values(self, coded: Coded) -> Tensor:
+        code = self._prepared
+        steps = code.coder.steps(coded)
+        values = straight_through(coded.prior.from_steps(steps), coded.original)
+        if coded.prior.zoom is not None and values.requires_grad:
+            values = values + with_noise_that_follows(coded.original_steps, steps) * code.step
+        return code.join([values])
 
     def _shared_state(self) -> list[Tensor]:
-        code, model = self._prepared, self._prepared.coder.model
-        return [
-            code.mean,
-            code.step,
-            model.centroids,
-            code.sent,
-            code.tables,
-            model.cdf,
-            code.sent.new_tensor(self.seed),
-            *[code.deviation] * self.cap,
-        ]
+        code = self._prepared
+        model = code.coder.model
+        state = [code.mean, code.step, model.centroids, code.sent, code.tables, model.cdf]
+        state.append(code.sent.new_tensor(self.seed))
+        return [*state, code.deviation] if self.cap else state
 
     def _needs(self) -> Needs:
         return Needs(self.num_features, rows=self.summary_rows)
@@ -179,7 +175,8 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         return Goal(self.grid, self.frame.payload_bits(self.bits), self.rule, seed, self._has_own_tables, self.cap)
 
     def _fit(self, summary: Summary) -> dict[str, Any]:
-        goal, name = self._goal(), type(self).__name__
+        goal = self._goal()
+        name = type(self).__name__
         fit = fit_code(summary, goal)
         warn_of_few_rows(name, summary.moments.count)
         if not goal.is_nominal or not len(fit.code.sent):
@@ -188,9 +185,8 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
 
     @property
     def _has_own_tables(self) -> bool:
-        return not self.cap and self.num_features <= min(
-            _MOST_OWN_TABLES, _MOST_OWN_ROWS // count_contexts(self.grid, self.dither)
-        )
+        most = min(_MOST_OWN_TABLES, _MOST_OWN_ROWS // count_contexts(self.grid, self.dither))
+        return not self.cap and self.num_features <= most
 
     def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
         tables = self.num_features if self._has_own_tables else len(SCALES) + OPENING_SYMBOLS * self.cap
@@ -203,9 +199,11 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
 
     def _stored(self, fit: Fit, summary: Summary) -> dict[str, Any]:
         """Spread a code over buffers that have an entry for every feature."""
-        code, sent = fit.code, fit.code.sent
+        code = fit.code
+        sent = code.sent
         deviation = summary.moments.var_x.sqrt().float().clamp(1e-30, 1e30).index_copy(0, sent, code.deviation)
-        probabilities, centroids = code.coder.model.probabilities(), code.coder.model.centroids
+        probabilities = code.coder.model.probabilities()
+        centroids = code.coder.model.centroids
         if self._has_own_tables:
             unsent = gaussian_bank(self.grid, self.dither).probabilities()[0].expand(len(deviation), -1, -1)
             probabilities = unsent.index_copy(0, sent, probabilities)
@@ -220,30 +218,42 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
             "tables": None,
         }
 
-    def _prepare(self) -> FeatureCode:
-        for name, shape in self._blank_buffers().items():
-            if self.tables is not None and name in ("probabilities", "centroids"):
-                shape = (len(self.probabilities), *shape[1:])
-            check_shape(name, getattr(self, name), *shape)
+    def _prepare(self) -> FixedCode:
+        self._check_buffer_shapes(**self._shapes_of_listed_tables())
         sent = self.order.argsort(stable=True)[int((self.order <= 0.5).sum()) :]
-        mean, step, deviation = self.mean.float(), self.step_size.float()[sent], self.deviation.float()[sent]
+        mean = self.mean.float()
+        step = self.step_size.float()[sent]
+        deviation = self.deviation.float()[sent]
         if not ((step > 0) & (deviation > 0)).all():
             raise ValueError("'step_size' and 'deviation' must be positive.")
         # No packet can hold a point beyond 4 * MAX_STEPS, so whatever decodes is then finite.
         if not (8 * MAX_STEPS * step + mean[sent].abs()).isfinite().all() or (self.centroids.abs() > MAX_STEPS).any():
             raise ValueError("the grid is too large for float32. Scale the features down.")
 
-        probabilities, centroids = self.probabilities, self.centroids
-        if self.tables is not None:
-            tables = as_indices("tables", self.tables, len(probabilities))
-            check_shape("tables", tables, len(sent))
-        elif self._has_own_tables:
-            probabilities, centroids, tables = probabilities[sent], centroids[sent], torch.arange(len(sent))
-        else:
-            tables = scale_classes(self.grid, deviation, step)
-        coder = GridCoder.of(self.grid, EntropyModel.from_probabilities(probabilities, centroids))
-        code = FeatureCode(coder, mean, sent, step, deviation, tables, self.seed if self.dither else None)
-        return CappedCode.of(code) if self.cap else code
+        model, tables = self._tables(sent, step, deviation)
+        seed = self.seed if self.dither else None
+        code = FixedCode(GridCoder.of(self.grid, model), mean, sent, step, deviation, tables, seed)
+        room = self.frame.room(None, 1)
+        return code if room is None else CappedCode.of(code, int(room[0]))
+
+    def _tables(self, sent: Tensor, step: Tensor, deviation: Tensor) -> tuple[EntropyModel, Tensor]:
+        """Return the tables, and the number of each sent feature's."""
+        if self.tables is None and self._has_own_tables:
+            model = EntropyModel.from_probabilities(self.probabilities[sent], self.centroids[sent])
+            return model, torch.arange(len(sent))
+        model = EntropyModel.from_probabilities(self.probabilities, self.centroids)
+        if self.tables is None:
+            return model, scale_classes(self.grid, deviation, step)
+        tables = as_indices("tables", self.tables, len(self.probabilities))
+        check_shape("tables", tables, len(sent))
+        return model, tables
+
+    def _shapes_of_listed_tables(self) -> dict[str, tuple[int, ...]]:
+        """A fit of format 1 may have any number of tables."""
+        if self.tables is None:
+            return {}
+        usual = self._blank_buffers()
+        return {name: (len(self.probabilities), *usual[name][1:]) for name in ("probabilities", "centroids")}
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -253,3 +263,5 @@ class EntropyCodedQuantizer(Quantizer[FeatureCode]):
         check_choice("cap", self.cap, (False,) if self.dither else (False, True))
         check_count("seed", self.seed, -(1 << 63), (1 << 63) - 1)
         self.frame.payload_bits(self.bits)
+        if self.cap:
+            check_grid(self.grid)

@@ -5,16 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_amount, check_choice, check_count, check_shape
+from torch_gibq._checks import as_features, check_amount, check_choice, check_count, check_dim, check_shape
 from torch_gibq._precision import precise_linear
 from torch_gibq.fitting.directions import OBJECTIVES, task_directions
 from torch_gibq.fitting.ridge import fit_ridge
-from torch_gibq.fitting.summary import Needs, Summary
+from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
+from torch_gibq.functional.origin import from_origin, stored_origin
 
-from .base import Layer
+from .stored import StoredModule
 
 
-class GIBProjection(Layer[None]):
+class GIBProjection(StoredModule[None]):
     """Projects on the directions of the input that say most about a target.
 
     ``fit(x, y)`` gives uncorrelated, zero-mean features, the most useful first. Features beyond those that
@@ -43,6 +44,9 @@ class GIBProjection(Layer[None]):
 
     _structure = ("in_features", "out_features")
     _settings = ("beta", "objective")
+    _fit_results = ("has_origin",)
+
+    origin: Tensor
 
     def __init__(
         self,
@@ -55,32 +59,56 @@ class GIBProjection(Layer[None]):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(dim, device, dtype)
-        self.in_features, self.out_features = in_features, out_features
-        self.beta, self.objective = beta, objective
+        super().__init__(device, dtype)
+        check_dim(type(self).__name__, dim)
+        self.in_features = in_features
+        self.out_features = out_features
+        self.beta = beta
+        self.objective = objective
+        self.dim = dim
+        self.has_origin = False
         self._finish_init()
         precise = torch.promote_types(self._like.dtype, torch.float32)
         self.weight = nn.Parameter(torch.zeros(out_features, in_features, device=device, dtype=precise))
         self.bias = nn.Parameter(torch.zeros(out_features, device=device, dtype=precise))
 
-    def forward(self, x: Any) -> Tensor:
-        x = self._checked_input(x)
-        centred = self._moved_by_origin(x.movedim(self.dim, -1), -1)
-        return precise_linear(centred, self.weight, self.bias, -1).movedim(-1, self.dim).to(x.dtype).contiguous()
+    def fit(self, x: Data, y: Any = None, *, targets: str = "auto", distributed: bool = True) -> "GIBProjection":
+        """Set the layer up from data, which are given as for a quantizer's ``fit``, and return it."""
+        with self._named_errors():
+            self._check_settings()
+            needs = Needs(self.in_features, regression=True)
+            summary = summarize(x, y, needs, dim=self.dim, distributed=distributed, targets=targets)
+        return self.fit_summary(summary, distributed)
 
-    def _needs(self) -> Needs:
-        return Needs(self.in_features, regression=True)
+    def fit_summary(self, summary: Summary, distributed: bool = False) -> "GIBProjection":
+        """Like :meth:`fit`, from data that have been read already."""
+        return self._assign_fit(lambda: self._fit(summary), distributed)
+
+    def forward(self, x: Any) -> Tensor:
+        self._require_fitted()
+        x = as_features(type(self).__name__, x, self.in_features, self.dim, self._like.device, self.has_origin)
+        rows = x.movedim(self.dim, -1)
+        if self.has_origin:
+            rows = from_origin(rows, self.origin)
+        return precise_linear(rows, self.weight, self.bias, -1).movedim(-1, self.dim).to(x.dtype).contiguous()
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, dim={self.dim}"
 
     def _fit(self, summary: Summary) -> dict[str, Any]:
         moments = fit_ridge(summary, type(self).__name__).moments
         directions, powers = task_directions(moments, self.objective, self.beta)
         weight = (directions * powers.sqrt()[:, None])[: self.out_features]
         weight = nn.functional.pad(weight, (0, 0, 0, self.out_features - len(weight)))
-        return {"weight": weight, "bias": -weight @ moments.mean_x}
+        return {"weight": weight, "bias": -weight @ moments.mean_x, **stored_origin(summary.origin, self.in_features)}
+
+    def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
+        return {"origin": (2, self.in_features)}
 
     def _check_settings(self) -> None:
         check_count("in_features", self.in_features)
         check_count("out_features", self.out_features)
+        check_choice("has_origin", self.has_origin, (False, True))
         check_choice("objective", self.objective, OBJECTIVES)
         if self.beta is not None:
             check_amount("beta", self.beta)
@@ -88,5 +116,6 @@ class GIBProjection(Layer[None]):
                 raise ValueError(f"beta={self.beta} only has a meaning with objective='mi'. Leave it out.")
 
     def _prepare(self) -> None:
+        self._check_buffer_shapes()
         check_shape("weight", self.weight, self.out_features, self.in_features)
         check_shape("bias", self.bias, self.out_features)

@@ -1,33 +1,36 @@
 """The contract that every quantizer keeps."""
 
+import contextlib
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_amount, check_choice, check_count, check_features, check_symbols
-from torch_gibq._tensors import is_traced
-from torch_gibq.coding.codebook_arrays import CodebookArrays
-from torch_gibq.coding.feature_arrays import FeatureArrays
-from torch_gibq.coding.frame import Frame, as_packets, fingerprint, packet_keys
-from torch_gibq.coding.request import (
-    MAX_ELEMENTS,
-    Counter,
-    MaxBytes,
-    Request,
-    check_size,
-    positions_of,
-    read_request,
+from torch_gibq._arrays import largest_magnitude
+from torch_gibq._checks import (
+    as_features,
+    check_amount,
+    check_choice,
+    check_count,
+    check_dim,
+    check_features,
+    check_symbols,
 )
+from torch_gibq._tensors import is_traced
+from torch_gibq.coding.codes.features import FeatureCode, decode_arrived
+from torch_gibq.coding.frame import Frame, as_packets, fingerprint, packet_keys
+from torch_gibq.coding.request import MAX_ELEMENTS, Counter, MaxBytes, Request, check_size, positions_of
 from torch_gibq.errors import PacketError
-from torch_gibq.fitting.summary import Data
+from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
+from torch_gibq.functional.arguments import read_request
+from torch_gibq.functional.origin import from_origin, from_zero, stored_origin
+from torch_gibq.runtime.stored_code import StoredCode
 
-from .base import Layer, LayerT
-from .observable import Observable
-from .stored import PreparedT
+from .stored import PreparedT, StoredModule
+
+QuantizerT = TypeVar("QuantizerT", bound="Quantizer[Any]")
 
 QUANTIZERS: dict[str, type["Quantizer[Any]"]] = {}
 """Every subclass that has a ``name`` of its own, by that name."""
@@ -46,11 +49,11 @@ class Quantized(NamedTuple):
     """The layer's own scalar term, to be added to the training loss."""
 
 
-class Quantizer(Layer[PreparedT], Observable):
+class Quantizer(StoredModule[PreparedT]):
     """Turns features into packets of bytes and back; in a model, applies the error that this causes.
 
     Features lie on ``dim``, dimension 0 is the batch, and any others are positions that share the layer.
-    Subclasses see float32 tensors of shape (samples, positions, features).
+    The layer holds the state, and its ``code`` does the work on float32 (samples, positions, features).
 
     Every call takes two optional arguments, which both ends must give alike:
 
@@ -59,12 +62,15 @@ class Quantizer(Layer[PreparedT], Observable):
     * ``counter``: a number for all packets or one for each, such as a frame number, that varies the dither.
 
     Under a ``cap``, the sender's calls also take ``max_bytes``, one number or one for each sample, which lowers it.
+    A :class:`ConditionalQuantizer` has the same calls, which take scales and means in place of these arguments.
     """
 
     name: ClassVar[str]
     """What ``insert`` and ``fit_codec`` call it."""
     is_fixed_rate: ClassVar[bool]
     """Whether a packet's length follows from the shape and the mask alone."""
+    takes_scales: ClassVar[bool] = False
+    """Whether its calls need a prediction for each value, so that it cannot stand for a quantizer of features."""
     summary_rows: ClassVar[int] = 1 << 15
     """How many rows a pipeline should keep to fit it."""
     short_packet_options: ClassVar[dict[str, Any]] = {}
@@ -77,8 +83,15 @@ class Quantizer(Layer[PreparedT], Observable):
     follows_transform: bool = False
     """Whether a transform in front decided what its features are worth, which ``fit`` would forget."""
 
-    _structure = ("num_features",)
+    num_features: int = 1
+    dim: int = -1
+    has_origin: bool = False
+    origin: Tensor
+    """Two rows whose sum is taken from the input first, if it lies too far from zero for float32."""
+
+    _structure: ClassVar[tuple[str, ...]] = ("num_features",)
     _settings: ClassVar[tuple[str, ...]] = ("checksum",)
+    _fit_results: ClassVar[tuple[str, ...]] = ("has_origin",)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -93,9 +106,13 @@ class Quantizer(Layer[PreparedT], Observable):
         device: torch.device | str | None,
         dtype: torch.dtype | None,
     ) -> None:
-        super().__init__(dim, device, dtype)
+        super().__init__(device, dtype)
+        check_dim(type(self).__name__, dim)
         self.num_features = num_features
         self.checksum = checksum
+        self.dim = dim
+        self._listeners: list[Callable[[Any, Quantized], None]] = []
+        self._interceptor: Callable[[Any, Tensor, Any], None] | None = None
 
     @classmethod
     def for_budget(
@@ -130,16 +147,64 @@ class Quantizer(Layer[PreparedT], Observable):
         return 1.0
 
     @property
+    def can_drift(self) -> bool:
+        """Whether its packets grow and shrink with its input, so that training must put a price on bits."""
+        return not self.is_fixed_rate and self.frame.cap is None
+
+    @property
     def frame(self) -> Frame:
         """The layout of its packets."""
         return Frame(bool(self.checksum), cap=int(self.bits // 8) if self.cap else None)
+
+    @property
+    def code(self) -> Any:
+        """The stateless code that it works with."""
+        self._require_fitted()
+        return self._code
+
+    def fit(self: QuantizerT, x: Data, y: Any = None, *, targets: str = "auto", distributed: bool = True) -> QuantizerT:
+        """Set the layer up from data, in one pass and bounded memory, and return it.
+
+        Args:
+            x: Inputs: a tensor, an array, a data frame, or an iterable of batches, each ``x``, ``(x, y)`` or
+                ``(x, y, mask)``. ``Moments`` stand for Gaussian data with known covariances.
+            y: Real targets, or class labels, for each sample or each position.
+            targets: Whether ``y`` holds ``"classes"`` or ``"values"``. By default one column of integers is classes.
+            distributed: If a process group is running, all ranks call ``fit``, each with its own shard, and
+                end with the same state. Pass ``False`` to fit on one rank alone.
+
+        Raises:
+            ValueError: If the data do not suit the layer, which then stays as it was.
+        """
+        return self.fit_summary(self._summarize(x, y, distributed, targets=targets), distributed)
+
+    def fit_summary(self: QuantizerT, summary: Summary, distributed: bool = False) -> QuantizerT:
+        """Like :meth:`fit`, from data that have been read already."""
+        return self._assign_fit(
+            lambda: self._fit(summary) | stored_origin(summary.origin, self.num_features), distributed
+        )
+
+    def rebudget(self: QuantizerT, x: Data, *, keep_values: bool = False, distributed: bool = True) -> QuantizerT:
+        """Bring the mean packet length back to the budget on data like ``x``, and return the layer.
+
+        Use it after training has moved the inputs. Unlike ``fit``, it keeps which features are sent and their
+        relative precision, which later layers have adapted to. A fixed-rate layer is always on budget.
+
+        Args:
+            keep_values: Also keep the means and centroids where that is possible, as after fine-tuning.
+        """
+        self._require_fitted()
+        return self
+
+    def settle(self, x: Data) -> None:
+        """Another name for ``rebudget(x, keep_values=True, distributed=False)``."""
+        self.rebudget(x, keep_values=True, distributed=False)
 
     def forward(
         self, z: Tensor, mask: Tensor | None = None, *, counter: Counter = 0, max_bytes: MaxBytes = None
     ) -> Tensor:
         """Return ``quantize(z, mask).values``."""
-        # Activation checkpointing must replay the same operations, whether or not anyone still listens.
-        if self._listeners or (torch.is_grad_enabled() and not is_traced()):
+        if self._needs_whole_result():
             return self.quantize(z, mask, counter=counter, max_bytes=max_bytes).values
         z, rows, request = self._read(z, mask, counter, max_bytes)
         return self._write_values(self._round(rows, request), request, positions_of(z, self.dim), z.dtype)
@@ -151,15 +216,8 @@ class Quantizer(Layer[PreparedT], Observable):
         z, rows, request = self._read(z, mask, counter, max_bytes)
         values, symbols, bits, loss = self._quantize(rows, request)
         shape = positions_of(z, self.dim)
-        result = Quantized(
-            self._write_values(values, request, shape, z.dtype),
-            self._write(symbols, shape).long(),
-            bits + self.frame.checksum_bits,
-            loss,
-        )
-        for listener in self._listeners:
-            listener(self, result)
-        return result
+        values = self._write_values(values, request, shape, z.dtype)
+        return self._reported(values, self._write(symbols, shape), bits, loss)
 
     @torch.no_grad()
     def compress(
@@ -172,9 +230,9 @@ class Quantizer(Layer[PreparedT], Observable):
         """
         _, rows, request = self._read(z, mask, counter, max_bytes, is_sent=True)
         with self._named_errors():
-            if rows.numel() and not all(map(math.isfinite, rows.aminmax())):
+            if not math.isfinite(largest_magnitude(rows)):
                 raise ValueError("cannot compress NaN or infinite values. Remove or mask them.")
-            return self.frame.write(self._encode(rows, request), lambda: self._checksum_keys(request))
+            return self.frame.write(self._code.encode(rows, request), lambda: self._checksum_keys(request))
 
     @torch.no_grad()
     def decompress(
@@ -205,7 +263,8 @@ class Quantizer(Layer[PreparedT], Observable):
             shape = tuple(map(int, shape))
             request = self._request(len(packets), shape, mask, counter)
             try:
-                values = self._decode_arrived(self.frame.read(packets, lambda: self._checksum_keys(request)), request)
+                payloads = self.frame.read(packets, lambda: self._checksum_keys(request))
+                values = decode_arrived(self._code, payloads, request)
             except PacketError as error:
                 raise PacketError(
                     f"{error}. Either it is damaged, or the sender had another checkpoint, mask, counter or "
@@ -215,36 +274,24 @@ class Quantizer(Layer[PreparedT], Observable):
 
     def dequantize(self, symbols: Tensor, mask: Tensor | None = None, *, counter: Counter = 0) -> Tensor:
         """Return the values that the ``symbols`` of :meth:`quantize` stand for in eval mode. It exports."""
-        self._require_fitted()
+        code = self.code
         with self._named_errors():
             check_symbols(symbols)
-            check_features("dequantize", symbols, self._num_symbols, self.dim)
+            self._check_symbols(symbols)
+            check_features("dequantize", symbols, code.num_symbols, self.dim)
             shape = positions_of(symbols, self.dim)
             request = self._request(symbols.shape[0], shape, mask, counter)
-        rows = symbols.movedim(self.dim, -1).reshape(request.samples, request.positions, self._num_symbols)
-        return self._write_values(self._dequantize(rows, request), request, shape, self.output_dtype)
+        rows = symbols.movedim(self.dim, -1).reshape(request.samples, request.positions, code.num_symbols)
+        return self._write_values(code.dequantize(rows, request), request, shape, self.output_dtype)
 
-    def as_arrays(self) -> FeatureArrays | CodebookArrays:
-        """Return its code in a form that needs no torch."""
-        raise ValueError(f"{type(self).__name__} has no form that runs without torch.")
-
-    def settle(self, x: Data) -> None:
-        """Restore the budget on this process after training, but keep the values that later layers have learned on."""
-        self.rebudget(x, distributed=False)
-
-    def rebudget(self: LayerT, x: Data, *, distributed: bool = True) -> LayerT:
-        """Bring the mean packet length back to the budget on data like ``x``, and return the layer.
-
-        Use it after training has moved the inputs. Unlike ``fit``, it keeps which features are sent and their
-        relative precision, which later layers have adapted to. A fixed-rate layer is always on budget.
-        """
-        self._require_fitted()
-        return self
+    def as_arrays(self) -> FeatureCode:
+        """Return its code as the runtime builds it, which needs no torch, or raise ``ValueError`` if there is none."""
+        return StoredCode.of(self.code).build(self.frame.cap)
 
     def round_rows(self, rows: Tensor) -> Tensor:
         """Quantize float32 (rows, features), each as a sample of one position, wherever ``dim`` is."""
         self._require_fitted()
-        return self._round(rows[:, None], Request(len(rows), 1, room=self._room(None, len(rows))))[:, 0]
+        return self._round(rows[:, None], Request(len(rows), 1))[:, 0]
 
     def arrange(self, ranked: Tensor) -> Tensor:
         """Return which of some features, listed from the strongest, to give the layer, and in what order."""
@@ -260,68 +307,97 @@ class Quantizer(Layer[PreparedT], Observable):
     def fingerprint(self) -> int:
         """Return a CRC-32 of all that decoding depends on."""
         self._require_fitted()
-        return fingerprint(
-            tensor.numpy(force=True) for tensor in self._shared_state() + [self.origin.float()] * self.has_origin
-        )
+        origin = [self.origin.float()] if self.has_origin else []
+        return fingerprint([*self._shared_state(), *origin])
+
+    @contextlib.contextmanager
+    def listening(self, listener: Callable[[Any, Quantized], None]) -> Iterator[None]:
+        """Call ``listener(layer, result)`` after each ``forward`` and ``quantize``. A hook would miss the second."""
+        self._listeners.append(listener)
+        try:
+            yield
+        finally:
+            self._listeners.remove(listener)
+
+    @contextlib.contextmanager
+    def intercepting(self, interceptor: Callable[[Any, Tensor, Any], None]) -> Iterator[None]:
+        """Call ``interceptor(layer, z, context)`` on each input in the block, even before the layer is fitted.
+
+        The context is what the layer takes besides ``z``: a mask, or the scales and means.
+        """
+        self._interceptor = interceptor
+        try:
+            yield
+        finally:
+            self._interceptor = None
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() if self.takes_scales else f"{super().extra_repr()}, dim={self.dim}"
+
+    # A subclass defines these.
+
+    @property
+    def _code(self) -> Any:
+        """A ``FeatureCode``, as of the last call of :meth:`_require_fitted`."""
+        return self._prepared
+
+    def _needs(self) -> Needs:
+        """Return what ``summarize`` must gather for :meth:`_fit`."""
+        raise NotImplementedError
+
+    def _fit(self, summary: Summary) -> dict[str, Any]:
+        """Return the layer's new tensors and attributes by name, and change nothing."""
+        raise NotImplementedError
 
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
+        """Run the code, and give its results their gradients."""
         raise NotImplementedError
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
         """Return the values of :meth:`_quantize` alone."""
         raise NotImplementedError
 
-    def _encode(self, rows: Tensor, request: Request) -> list[bytes]:
-        raise NotImplementedError
-
-    def _decode(self, payloads: Sequence[bytes], request: Request) -> Tensor:
-        raise NotImplementedError
-
-    @property
-    def _num_symbols(self) -> int:
-        raise NotImplementedError
-
-    def _dequantize(self, symbols: Tensor, request: Request) -> Tensor:
-        raise NotImplementedError
-
-    def _usual_row(self) -> Tensor:
-        """Return the best guess at the features when nothing is known of them."""
-        return self._like.new_zeros(self.num_features, dtype=torch.float32)
-
     def _shared_state(self) -> list[Tensor]:
         """Return the tensors that decoding depends on."""
         raise NotImplementedError
 
+    def _check_symbols(self, symbols: Tensor) -> None:
+        """Raise ``ValueError`` if some of them mean nothing."""
+
     def _check_settings(self) -> None:
         check_count("num_features", self.num_features, most=MAX_ELEMENTS)
         check_choice("checksum", self.checksum, (False, True))
+        check_choice("has_origin", self.has_origin, (False, True))
+
+    def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
+        return {"origin": (2, self.num_features)}
+
+    # The rest is the mechanism.
 
     def _upgrade_pickle(self) -> None:
         self.follows_transform = vars(self).pop("_follows_transform")
         super()._upgrade_pickle()
 
+    def _summarize(self, x: Data, y: Any, distributed: bool, **options: Any) -> Summary:
+        with self._named_errors():
+            self._check_settings()
+            return summarize(x, y, self._needs(), dim=self.dim, distributed=distributed, **options)
+
+    def _needs_whole_result(self) -> bool:
+        """Activation checkpointing must replay the same operations, whether or not anyone still listens."""
+        return bool(self._listeners) or (torch.is_grad_enabled() and not is_traced())
+
+    def _reported(self, values: Tensor, symbols: Tensor, payload_bits: Tensor, loss: Tensor) -> Quantized:
+        result = Quantized(values, symbols.long(), payload_bits + self.frame.checksum_bits, loss)
+        for listener in self._listeners:
+            listener(self, result)
+        return result
+
     def _checksum_keys(self, request: Request) -> list[int]:
-        mask = np.ones((1, 1, 1), np.bool_) if request.mask is None else request.mask.numpy(force=True)
-        wanted = np.broadcast_to(mask, (len(mask), request.positions, self.num_features))
-        counters = torch.as_tensor(request.counter, device="cpu").flatten().numpy()
-        return packet_keys(self.fingerprint(), wanted, counters, request.samples)
+        return packet_keys(self.fingerprint(), request, self.num_features)
 
     def _request(self, samples: int, shape: tuple[int, ...], mask: Tensor | None, counter: Counter) -> Request:
         return read_request(samples, shape, self.num_features, self.dim, mask, counter, self._like.device)
-
-    def _room(self, max_bytes: MaxBytes, samples: int) -> Tensor:
-        if max_bytes is None:  # A compiled graph can follow this.
-            return torch.tensor([int(self.frame.payload_bits(self.bits) // 8)], device="cpu")
-        return torch.from_numpy(self.frame.room(max_bytes, samples))
-
-    def _decode_arrived(self, payloads: list[Any], request: Request) -> Tensor:
-        """Decode a lost packet as an empty one whose values are all masked, and then put a guess in its place."""
-        if None not in payloads:
-            return self._decode(payloads, request)
-        arrived = torch.tensor([payload is not None for payload in payloads], device=self._like.device)[:, None, None]
-        mask = arrived.expand(-1, request.positions, 1) if request.mask is None else arrived & request.mask
-        values = self._decode([payload or b"" for payload in payloads], request._replace(mask=mask))
-        return torch.where(arrived, values, self._usual_row())
 
     def _read(
         self, z: Any, mask: Tensor | None, counter: Counter = 0, max_bytes: MaxBytes = None, is_sent: bool = False
@@ -329,27 +405,39 @@ class Quantizer(Layer[PreparedT], Observable):
         """Return the input as a tensor, its float32 rows, and their description."""
         if self._interceptor is not None:
             self._interceptor(self, z, mask)
-        z = self._checked_input(z)
+        self._require_fitted()
+        z = as_features(type(self).__name__, z, self.num_features, self.dim, self._like.device, self.has_origin)
         with self._named_errors():
+            shape = positions_of(z, self.dim)
             if is_sent:
-                check_size(len(z), positions_of(z, self.dim), self.num_features, self.dim)
-            request = self._request(z.shape[0], positions_of(z, self.dim), mask, counter)
-            if self.cap or max_bytes is not None:
-                request = request._replace(room=self._room(max_bytes, request.samples))
+                check_size(len(z), shape, self.num_features, self.dim)
+            request = self._request(z.shape[0], shape, mask, counter)
+            if max_bytes is not None:
+                request = request._replace(room=self.frame.room(max_bytes, request.samples))
         rows = z.movedim(self.dim, -1).reshape(request.samples, request.positions, self.num_features)
-        rows = self._moved_by_origin(rows, -1).float().contiguous()
-        return z, rows if request.mask is None else torch.where(request.mask, rows, 0.0), request
+        if self.has_origin:
+            rows = from_origin(rows, self.origin)
+        rows = rows.float().contiguous()
+        if request.mask is not None:
+            rows = torch.where(request.mask, rows, 0.0)
+        return z, rows, request
 
     def _write(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
         return rows.reshape(rows.shape[0], *shape, rows.shape[-1]).movedim(-1, self.dim)
 
     def _write_values(self, rows: Tensor, request: Request, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        rows = self._moved_by_origin(rows.to(torch.promote_types(dtype, torch.float32)), 1)
+        if self.has_origin:
+            rows = from_zero(rows.to(torch.promote_types(dtype, torch.float32)), self.origin)
         if request.mask is not None:
             rows = torch.where(request.mask, rows, 0.0)
         if dtype == torch.float16:  # Rounding up must not turn a large finite input into infinity.
             rows = rows.clamp(-torch.finfo(dtype).max, torch.finfo(dtype).max)
         return self._write(rows, shape).to(dtype).contiguous()
+
+
+def check_quantizer_of_features(quantizer: Any) -> None:
+    if not isinstance(quantizer, Quantizer) or quantizer.takes_scales:
+        raise ValueError(f"expected a torch_gibq quantizer of features, but got a {type(quantizer).__name__}.")
 
 
 def quantizer_named(name: str) -> type[Quantizer[Any]]:

@@ -2,14 +2,16 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_choice, check_dense
+from torch_gibq._checks import check_choice, check_dense, check_shape
+from torch_gibq._ranks import from_first_rank
 from torch_gibq._tensors import fitting_mode, holds_values, moved
+from torch_gibq._watch import Watch
 from torch_gibq.errors import NotFittedError, naming_errors
 from torch_gibq.formats import version1
 from torch_gibq.formats.header import read_header, write_header
@@ -20,10 +22,11 @@ PreparedT = TypeVar("PreparedT")
 
 @dataclass(frozen=True)
 class _Reading:
-    """What was made of the watched buffers when they held ``contents``. Copies share it, and pickles leave it out."""
+    """What was made of the watched buffers. Copies share it, and pickles leave it out."""
 
-    contents: list[bytearray]
     prepared: Any
+    watch: Watch | None = None
+    """It tells when the buffers hold something else. Without one, they are read again."""
     fault: str | None = None
 
     def __deepcopy__(self, memo: Any) -> "_Reading":
@@ -37,8 +40,8 @@ class StoredModule(nn.Module, Generic[PreparedT]):
     """Keeps its state in a form that tools can handle, and works from a checked form that is prepared from it.
 
     Weight averaging, ``from_pretrained`` and ``torch.distributed.checkpoint`` write straight into buffers. So the
-    buffers are floats of a shape that the constructor fixes, and what must be exact lies in the ``header``. Each
-    eager call looks whether they have changed, and then checks them again. Kernels see only the prepared form.
+    buffers are floats of a shape that the constructor fixes, and what must be exact lies in the ``header``. An
+    eager call that finds them changed checks them again. Kernels see only the prepared form.
     """
 
     _settings: ClassVar[tuple[str, ...]] = ()
@@ -105,7 +108,8 @@ class StoredModule(nn.Module, Generic[PreparedT]):
     def _finish_init(self, fitted: bool = False) -> None:
         with self._named_errors():
             self._check_settings()
-        self._is_fitted, device = fitted, self._like.device
+        self._is_fitted = fitted
+        device = self._like.device
         self.register_buffer("header", write_header(self._header_values(), self._header_length()).to(device))
         for name, shape in self._blank_buffers().items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float32, device=device))
@@ -117,7 +121,7 @@ class StoredModule(nn.Module, Generic[PreparedT]):
 
     def _require_fitted(self) -> PreparedT:
         if self.fitted:
-            return self._reading and self._reading.prepared  # type: ignore[return-value]
+            return None if self._reading is None else self._reading.prepared  # type: ignore[return-value]
         if self._reading is not None and self._reading.fault is not None:
             raise NotFittedError(f"{type(self).__name__} cannot use what its buffers now hold: {self._reading.fault}")
         raise NotFittedError(
@@ -127,16 +131,33 @@ class StoredModule(nn.Module, Generic[PreparedT]):
 
     def _assign(self, values: Mapping[str, Any]) -> None:
         """Take over new tensors and attributes if they are sound together, and count as fitted from then on."""
-        settings, state = self._header_values(), self._own_state()
+        settings = self._header_values()
+        state = self._own_state()
+        computed = {}
         for name, value in values.items():
-            (settings if name in settings else state)[name] = value
-        computed = {name: state.pop(name) for name in state.keys() - self._own_state().keys()}
-        if unknown := [name for name in computed if not nn.utils.parametrize.is_parametrized(self, name)]:
-            raise ValueError(f"a hook computes its {unknown[0]}, and would undo the fit. Fit before adding it.")
+            if name in settings:
+                settings[name] = value
+            elif name in state:
+                state[name] = value
+            elif nn.utils.parametrize.is_parametrized(self, name):
+                computed[name] = value
+            else:
+                raise ValueError(f"a hook computes its {name}, and would undo the fit. Fit before adding it.")
         candidate = self._checked_copy({**state, "header": write_header({**settings, "fitted": True})})
         self._adopt(candidate)
         for name, value in computed.items():
             setattr(self, name, value.to(getattr(self, name)))
+
+    def _assign_fit(self: StoredT, fit: Callable[[], Mapping[str, Any]], distributed: bool) -> StoredT:
+        """Run ``fit``, on the first rank alone if ``distributed``, and :meth:`_assign` its result on all."""
+        with self._named_errors():
+            self._assign(from_first_rank(fitting_mode()(fit), distributed))
+        return self
+
+    def _check_buffer_shapes(self, **unusual: tuple[int, ...]) -> None:
+        """Raise ``ValueError`` unless each buffer has the shape of the blank one, or the one given here."""
+        for name, shape in (self._blank_buffers() | unusual).items():
+            check_shape(name, getattr(self, name), *shape)
 
     def _named_errors(self) -> contextlib.AbstractContextManager[None]:
         return naming_errors(type(self).__name__)
@@ -171,7 +192,8 @@ class StoredModule(nn.Module, Generic[PreparedT]):
         for name, own in self._own_state().items():
             if name not in state:
                 raise ValueError(f"the checkpoint has no '{name}'.")
-            check_dense(name, given := state[name])
+            given = state[name]
+            check_dense(name, given)
             if given.dim() != own.dim() or given.is_floating_point() != own.is_floating_point():
                 kind = "floats" if own.is_floating_point() else "integers"
                 raise ValueError(f"'{name}' must hold {kind} in {own.dim()} dimensions.")
@@ -198,7 +220,7 @@ class StoredModule(nn.Module, Generic[PreparedT]):
         self._buffers["header"] = write_header(self._header_values(), self._header_length())
         if not self._is_fitted:
             self._buffers.update({name: torch.zeros(shape) for name, shape in self._blank_buffers().items()})
-        self._reading = _Reading([], self._prepare() if self._is_fitted else None)
+        self._reading = _Reading(self._prepare() if self._is_fitted else None)
 
     def _adopt(self, candidate: "StoredModule[Any]") -> None:
         with torch.inference_mode(False), torch.no_grad():
@@ -221,23 +243,24 @@ class StoredModule(nn.Module, Generic[PreparedT]):
             prepared = moved(candidate._prepared, self.header.device)
         vars(self).update({name: getattr(candidate, name) for name in (*self._settings, *self._fit_results)})
         self._is_fitted = candidate._is_fitted
-        self._reading = _Reading(list(map(bytearray, self._watched_contents())), prepared)
+        self._reading = _Reading(prepared, Watch(self._watched_buffers()))
 
-    def _watched_contents(self) -> list[memoryview]:
-        tensors: Any = map(self._buffers.get, self._watched)
-        return [tensor.float().numpy(force=True).ravel().view("u1").data for tensor in tensors]
+    def _watched_buffers(self) -> list[Any]:
+        return [self._buffers.get(name) for name in self._watched]
 
     def _follow_buffers(self) -> None:
-        """Read the buffers again if something has written to them. Version counters miss writes to ``.data``."""
-        if not all(name in self._buffers and holds_values(self._buffers[name]) for name in self._watched):  # type: ignore[arg-type]
+        """Read the buffers again if something has written to them."""
+        buffers = self._watched_buffers()
+        if not all(buffer is not None and holds_values(buffer) for buffer in buffers):
             return
-        contents = self._watched_contents()
-        if self._reading is not None and self._reading.contents == contents:
+        watch = None if self._reading is None else self._reading.watch
+        if watch is not None and not watch.has_changed(buffers):
             return
         try:
             self._adopt_reading(self._checked_copy(self._own_state()))
         except ValueError as error:
-            self._is_fitted, self._reading = False, _Reading(list(map(bytearray, contents)), None, str(error))
+            self._is_fitted = False
+            self._reading = _Reading(None, Watch(buffers), str(error))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         for hook in self._load_state_dict_pre_hooks.values():
@@ -245,7 +268,8 @@ class StoredModule(nn.Module, Generic[PreparedT]):
         *_, missing_keys, unexpected_keys, error_messages = arguments
         given = entries_under(state_dict, prefix)
         try:
-            own, names = self._own_part(given), self._own_state().keys()
+            own = self._own_part(given)
+            names = self._own_state().keys()
             unexpected_keys.extend(prefix + name for name in own if name not in names)
             missing_keys.extend(prefix + name for name in names if name not in own)
             if names <= own.keys():  # The tensors only mean something together.
@@ -277,7 +301,7 @@ class StoredModule(nn.Module, Generic[PreparedT]):
         if self._reading is not None and like.device != self._like.device:
             with torch.inference_mode(False):
                 prepared = None if like.is_meta else moved(self._prepared, self._like.device)
-            self._reading = replace(self._reading, prepared=prepared, contents=[])
+            self._reading = _Reading(prepared)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -291,10 +315,12 @@ class StoredModule(nn.Module, Generic[PreparedT]):
 
     def _upgrade_pickle(self) -> None:
         """Bring a module that was pickled whole at format 1 up to date."""
-        self._is_fitted, self._reading = vars(self).pop("fitted"), None
+        self._is_fitted = vars(self).pop("fitted")
+        self._reading = None
         if "header" not in self._buffers:  # One half of a split model keeps no state for the other's layers.
             return
-        old, device = self._own_state(), self.header.device
+        old = self._own_state()
+        device = self.header.device
         new = self._own_part(old)
         for name in old.keys() - new.keys():
             del self._buffers[name]

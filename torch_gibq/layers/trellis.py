@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import torch
 
 from torch_gibq._checks import check_choice, check_count
+from torch_gibq.coding.grids import STRETCH, Grid, TrellisGrid
 from torch_gibq.coding.request import MAX_ELEMENTS
 from torch_gibq.fitting.budget import Fit, Goal
 from torch_gibq.fitting.summary import Summary
-from torch_gibq.functional.grids import STRETCH, Grid, TrellisGrid
 from torch_gibq.search.trellis_codes import STATE_COUNTS
 
 from .entropy_coded import EntropyCodedQuantizer
@@ -54,7 +54,8 @@ class TrellisQuantizer(EntropyCodedQuantizer):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        self.states, self.stretch = states, STRETCH
+        self.states = states
+        self.stretch = STRETCH
         super().__init__(
             num_features, bits, cap=cap, rule=rule, dither=False, checksum=checksum, dim=dim, device=device, dtype=dtype
         )
@@ -64,7 +65,7 @@ class TrellisQuantizer(EntropyCodedQuantizer):
         return TrellisGrid(self.states, self.stretch)
 
     def _goal(self) -> Goal:
-        return replace(super()._goal(), grid=TrellisGrid(self.states, STRETCH))
+        return replace(super()._goal(), grid=TrellisGrid(self.states))
 
     def _stored(self, fit: Fit, summary: Summary) -> dict[str, Any]:
         return {**super()._stored(fit, summary), "stretch": STRETCH}

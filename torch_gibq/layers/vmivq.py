@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from torch_gibq._checks import check_amount, check_choice, check_shape
 from torch_gibq._ranks import has_peers
+from torch_gibq.coding.codes.codebook import Blocks, CodebookCode
 from torch_gibq.coding.request import Request
 from torch_gibq.fitting.summary import Needs, Summary
 from torch_gibq.functional.gradients import straight_through
 from torch_gibq.search.kmeans import kmeans
-from torch_gibq.search.nearest import nearest_code
 from torch_gibq.search.revival import is_dead, revive
 
 from .codebook import CodebookQuantizer, squared_error
@@ -70,7 +70,8 @@ class VMIVQ(CodebookQuantizer[None]):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(num_features, num_blocks, bits_per_block, checksum, dim, device, dtype)
-        self.commitment, self.distributed = commitment, distributed
+        self.commitment = commitment
+        self.distributed = distributed
         self._finish_init(fitted=True)
         # Small codes all lie near the data's centre, so direction decides between them and none starts dead.
         start = 0.1 * torch.randn(self.num_codes, self.token_size, device=device, dtype=torch.float32)
@@ -102,8 +103,9 @@ class VMIVQ(CodebookQuantizer[None]):
         """
         if z is None:
             return 1 - float(is_dead(2 * self.idle).float().mean())
-        _, rows, _ = self._read(z, None, 0)
-        return len(self._nearest(self._group(rows)).unique()) / self.num_codes
+        _, rows, request = self._read(z, None)
+        code = self._code
+        return len(code.search(code.vectors(rows, request)).unique()) / self.num_codes
 
     @torch.no_grad()
     def revive(self, z: Tensor, mask: Tensor | None = None) -> None:
@@ -111,28 +113,21 @@ class VMIVQ(CodebookQuantizer[None]):
 
         Only training under ``torch.compile`` needs this, on every rank and after the backward pass.
         """
-        _, rows, request = self._read(z, mask, 0)
-        blocks = self._group(rows)
-        self._revive(blocks, self._nearest(blocks), self._used(request), self._has_peers, rows.new_zeros(()))
+        _, rows, request = self._read(z, mask)
+        code = self._code
+        vectors = code.vectors(rows, request)
+        self._revive(vectors, code.search(vectors), code.used(request), self._has_peers, rows.new_zeros(()))
 
-    def _group(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(-1, (self.num_blocks, self.token_size))
+    @property
+    def _code(self) -> CodebookCode:
+        return CodebookCode(Blocks(self.num_blocks, self.token_size), self.codebook.float()[None])
 
-    def _ungroup(self, blocks: Tensor) -> Tensor:
-        return blocks.flatten(-2)
-
-    def _nearest(self, blocks: Tensor) -> Tensor:
-        return nearest_code(blocks.detach(), self.codebook.detach().float())
-
-    def _codes(self, indices: Tensor) -> Tensor:
-        return self.codebook.float().index_select(0, indices.flatten()).view(*indices.shape, self.token_size)
-
-    def _loss(self, blocks: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
-        loss = squared_error(codes, blocks, used) + self.commitment * squared_error(blocks, codes, used)
+    def _loss(self, vectors: Tensor, codes: Tensor, indices: Tensor, used: Tensor | None) -> tuple[Tensor, Tensor]:
+        loss = squared_error(codes, vectors, used) + self.commitment * squared_error(vectors, codes, used)
         anchor = self._anchor()
         if self.training and anchor.requires_grad and not (torch.compiler.is_compiling() or anchor.is_meta):
-            anchor.register_hook(functools.partial(self._revive, blocks.detach(), indices, used, self._has_peers))
-        return straight_through(codes.detach(), blocks).add_(anchor), loss + anchor
+            anchor.register_hook(functools.partial(self._revive, vectors.detach(), indices, used, self._has_peers))
+        return straight_through(codes.detach(), vectors).add_(anchor), loss + anchor
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
         values = super()._round(rows, request)
@@ -152,13 +147,6 @@ class VMIVQ(CodebookQuantizer[None]):
         is_sound = (gradient + vectors.sum()).isfinite()
         revive(self.codebook.data, self.idle, vectors, chosen, is_sound, sync)
 
-    def _codebooks_and_means(self) -> tuple[Tensor, Tensor]:
-        codebook = self.codebook.float()
-        return codebook[None], codebook.new_zeros(self.num_blocks, self.token_size)
-
-    def _usual_row(self) -> Tensor:
-        return self.codebook.float().mean(0).repeat(self.num_blocks)
-
     def _shared_state(self) -> list[Tensor]:
         return [self.codebook.float()]
 
@@ -166,7 +154,7 @@ class VMIVQ(CodebookQuantizer[None]):
         return Needs(self.num_features, rows=-(-_VECTORS_PER_CODE * self.num_codes // self.num_blocks))
 
     def _fit(self, summary: Summary) -> dict[str, Any]:
-        codebook = kmeans(self._group(summary.rows).flatten(0, 1), self.num_codes)
+        codebook = kmeans(summary.rows.reshape(-1, self.token_size), self.num_codes)
         return {"codebook": codebook, "idle": torch.zeros(self.num_codes, dtype=torch.long)}
 
     def _check_settings(self) -> None:
@@ -180,5 +168,6 @@ class VMIVQ(CodebookQuantizer[None]):
             )
 
     def _prepare(self) -> None:
+        self._check_buffer_shapes()
         check_shape("codebook", self.codebook, self.num_codes, self.token_size)
         check_shape("idle", self.idle, self.num_codes)

@@ -13,21 +13,19 @@ import safetensors.numpy
 
 from torch_gibq.coding.call_header import CallHeader, Input
 from torch_gibq.coding.call_packets import CallPackets
-from torch_gibq.coding.codebook_arrays import CodebookArrays
-from torch_gibq.coding.feature_arrays import FeatureArrays
+from torch_gibq.coding.codes.features import FeatureCode
 from torch_gibq.coding.frame import fingerprint
-from torch_gibq.coding.range_coder import ContextMachine
 
-from .extent import Part
+from .parts import Part
+from .stored_code import StoredCode
 
 CODER_FILE = "coder.safetensors"
 _VERSION = "2"
-_CODES = {"features": FeatureArrays, "codebooks": CodebookArrays}
 
 
 @dataclass(frozen=True)
 class Description:
-    code: FeatureArrays | CodebookArrays
+    code: FeatureCode
     packets: CallPackets
     parts: list[Part]
     key: int
@@ -41,21 +39,21 @@ class Description:
     """The CRC-32 of each graph's file."""
 
     def to_bytes(self) -> bytes:
-        fields = dataclasses.asdict(self)
-        code = fields["code"]
-        arrays = {name: code.pop(name).copy("C") for name in list(code) if isinstance(code[name], np.ndarray)}
-        code["name"] = next(name for name, kind in _CODES.items() if isinstance(self.code, kind))
+        settings, arrays = StoredCode.of(self.code)
+        fields = dataclasses.asdict(dataclasses.replace(self, code=settings))  # type: ignore[arg-type]
         text = json.dumps(fields, separators=(",", ":"))
         metadata = {"torch_gibq_format": _VERSION, "description": text, "crc32": _checksum(text, arrays)}
         return safetensors.numpy.save(arrays, metadata)
 
     @classmethod
     def read(cls, folder: Path) -> "Description":
-        if not (path := folder / CODER_FILE).is_file():
+        path = folder / CODER_FILE
+        if not path.is_file():
             raise FileNotFoundError(f"{folder} holds no {CODER_FILE}. Pass a folder that gibq.export wrote.")
         try:
             with safetensors.safe_open(path, "np") as file:
-                metadata, names = file.metadata() or {}, file.keys()
+                metadata = file.metadata() or {}
+                names = file.keys()
                 arrays = {name: file.get_tensor(name) for name in names}
             if metadata["torch_gibq_format"] != _VERSION:
                 raise ValueError(f"it has format {metadata['torch_gibq_format']!r}, so upgrade torch_gibq")
@@ -67,12 +65,9 @@ class Description:
 
     @classmethod
     def _from_json(cls, fields: Any, arrays: dict[str, np.ndarray]) -> "Description":
-        code, packets = fields["code"], fields["packets"]
-        if "machine" in code:
-            next_state, state_context, *counts = code["machine"]
-            code["machine"] = ContextMachine(tuple(map(tuple, next_state)), tuple(state_context), *counts)
+        packets = fields["packets"]
         header = CallHeader([Input(**known) for known in packets["header"]["inputs"]], packets["header"]["can_resize"])
-        fields["code"] = _CODES[code.pop("name")](**code, **arrays)
+        fields["code"] = StoredCode(fields["code"], arrays).build(packets["cap"])
         fields["packets"] = CallPackets(**{**packets, "header": header})
         return cls(**{**fields, "parts": [Part(**part) for part in fields["parts"]]})
 

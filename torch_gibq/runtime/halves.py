@@ -9,14 +9,17 @@ import numpy as np
 
 from torch_gibq.coding.call_header import Input
 from torch_gibq.coding.call_packets import Group
+from torch_gibq.coding.codes.features import decode_arrived
 from torch_gibq.coding.frame import as_packets
+from torch_gibq.coding.request import Request
 from torch_gibq.errors import PacketError, naming_errors
 
 from .description import Description, file_checksum
-from .extent import wanted_slots
+from .parts import wanted_slots
 from .sessions import import_onnxruntime
 
-SLOTS, LENGTHS = "gibq_slots", "gibq_lengths"
+SLOTS = "gibq_slots"
+LENGTHS = "gibq_lengths"
 
 
 class _Half:
@@ -26,7 +29,8 @@ class _Half:
         self, folder: str | os.PathLike[str], *, threads: int | None = None, providers: Sequence[Any] | None = None
     ) -> None:
         onnxruntime = import_onnxruntime()
-        self._description, path = Description.read(Path(folder)), Path(folder) / self.graph_file
+        self._description = Description.read(Path(folder))
+        path = Path(folder) / self.graph_file
         if file_checksum(path) != self._description.graphs[self.graph_file]:
             raise ValueError(f"{path} is damaged, or comes from another export than the tables beside it.")
         options = onnxruntime.SessionOptions()
@@ -46,7 +50,8 @@ class _Half:
 
     def _wanted(self, samples: int, shapes: Mapping[str, Sequence[int]], named: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return which slots are sent, or raise ``ValueError`` if the graphs do not take inputs of those shapes."""
-        description, lengths = self._description, set()
+        description = self._description
+        lengths = set()
         for name, shape in shapes.items():
             expected = description.shapes[name]
             if expected == [None] and len(shape) == 1:
@@ -81,17 +86,20 @@ class Sender(_Half):
 
     def __call__(self, *args: Any, max_bytes: Any = None, **kwargs: Any) -> list[bytes]:
         with naming_errors("Sender"):
-            named, packets = self._named(args, kwargs), self._description.packets
-            if not (samples := len(named[self._inputs[0].name])):
+            named = self._named(args, kwargs)
+            samples = len(named[self._inputs[0].name])
+            if not samples:
                 return []
+            packets = self._description.packets
             wanted = self._wanted(samples, {name: batch.shape[1:] for name, batch in named.items()}, named)
-            unusual = {k.name: named[k.name] for k in self._inputs if not (k.is_optional and named[k.name].all())}
-            headers, frame = packets.header.write(unusual, samples), packets.frame
-            room = None if max_bytes is None and frame.cap is None else frame.room(max_bytes, samples, headers)
+            assumed = [known.name for known in self._inputs if known.is_optional and named[known.name].all()]
+            headers = packets.header.write({name: named[name] for name in named if name not in assumed}, samples)
+            request = Request(samples, wanted.shape[1], wanted, room=packets.frame.room(max_bytes, samples, headers))
             slots = np.where(wanted, self._run(named)[0], 0)
             if not np.isfinite(slots).all():
                 raise ValueError("cannot compress NaN or infinite values. Remove or mask them.")
-            return frame.write(self._description.code.encode(slots, wanted, room), lambda: self._keys(samples), headers)  # type: ignore[arg-type]
+            payloads = self._description.code.encode(slots, request)
+            return packets.frame.write(payloads, lambda: self._keys(samples), headers)
 
     def _named(self, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, np.ndarray]:
         names = [known.name for known in self._inputs]
@@ -104,7 +112,8 @@ class Sender(_Half):
                 f"the graph takes {names}, but got {len(args)} inputs by position and {list(kwargs or given)}."
             )
         named = {known.name: self._checked(given[known.name], known) for known in self._inputs if known.name in given}
-        if len(samples := {len(batch) for batch in named.values()}) > 1:
+        samples = {len(batch) for batch in named.values()}
+        if len(samples) > 1:
             raise ValueError(f"the inputs have different numbers of samples, {sorted(samples)}.")
         self._filled(named, max(samples, default=0), {name: batch.shape[1:] for name, batch in named.items()})
         if missing := [name for name in names if name not in named]:
@@ -112,7 +121,8 @@ class Sender(_Half):
         return named
 
     def _checked(self, value: Any, known: Input) -> np.ndarray:
-        batch, is_float = np.asarray(value), "float" in known.dtype
+        batch = np.asarray(value)
+        is_float = "float" in known.dtype
         if known.role == "flags" and not np.isin(batch, (0, 1)).all():
             raise ValueError(f"the mask '{known.name}' may hold only zeros and ones.")
         if known.role != "flags" and batch.dtype.kind not in ("f" if is_float else "iub"):
@@ -139,7 +149,8 @@ class Receiver(_Half):
     graph_file = "receiver.onnx"
 
     def __call__(self, packets: Sequence[bytes | None]) -> Any:
-        description, given = self._description, as_packets(packets)
+        description = self._description
+        given = as_packets(packets)
         if not given:  # The output for one blank sample shows what an empty batch looks like.
             header = description.packets.header.usual(description.packets.mask, description.packets.real_flag)
             return _arranged(description.output, [each[:0] for each in self._outputs(Group([0], [header], [None]))])
@@ -152,7 +163,9 @@ class Receiver(_Half):
         return tuple(own or size for own, size in zip(self._description.shapes[name], usual, strict=True))
 
     def _outputs(self, group: Group) -> list[np.ndarray]:
-        description, samples, shapes = self._description, len(group.places), group.headers[0].shapes
+        description = self._description
+        samples = len(group.places)
+        shapes = group.headers[0].shapes
         if all(payload is None for payload in group.payloads):  # Nothing tells their size, so it is the graph's.
             shapes = {name: self._shape_in_graph(name, shape) for name, shape in shapes.items()}
             usual = description.packets.header.usual(description.packets.mask, description.packets.real_flag, shapes)
@@ -171,14 +184,12 @@ class Receiver(_Half):
             wanted = self._wanted(samples, shapes, named)
         except ValueError as error:
             raise PacketError(f"Receiver: packet {group.places[0]} is damaged or foreign: {error}") from None
-        arrived = np.array([payload is not None for payload in group.payloads])[:, None, None]
-        payloads = [payload or b"" for payload in group.payloads]
-        slots = np.where(arrived, description.code.decode(payloads, wanted & arrived), description.code.usual)
-        lengths = np.array([len(payload.rstrip(b"\0")) for payload in payloads], np.float32)
+        slots = decode_arrived(description.code, group.payloads, Request(samples, wanted.shape[1], wanted))
+        lengths = np.array([len((payload or b"").rstrip(b"\0")) for payload in group.payloads], np.float32)
         blanks = {
-            k.name: np.zeros((samples, *shapes[k.name]), k.dtype)
-            for k in self._inputs
-            if takes_length(k, description.shapes)
+            known.name: np.zeros((samples, *shapes[known.name]), known.dtype)
+            for known in self._inputs
+            if takes_length(known, description.shapes)
         }
         return self._run({**blanks, **named, SLOTS: np.where(wanted, slots, 0), LENGTHS: lengths})
 

@@ -1,4 +1,4 @@
-"""The compiled search of every kind of grid, for callers that work on arrays and not on tensors."""
+"""The compiled search of every kind of grid, which the search under a cap calls many times for each packet."""
 
 from typing import Any
 
@@ -25,32 +25,37 @@ def _round_cheaply(
 ) -> None:
     """Take the integer on either side of each value, whichever has the less error plus price."""
     for place in range(len(values)):
-        value, first = values[place], max(tables[place], 0) * (2 * PRICED_SYMBOLS + 1) + PRICED_SYMBOLS
+        value = values[place]
         lower = np.floor(value)
-        below = np.uint64(2 * (first + min(max(int(lower), -PRICED_SYMBOLS), PRICED_SYMBOLS)))
-        above = np.uint64(2 * (first + min(max(int(lower) + 1, -PRICED_SYMBOLS), PRICED_SYMBOLS)))
-        under, over = value - lower - cells[below], value - (lower + np.float32(1)) - cells[above]
-        rises = (
-            weight * (over * over) + cells[above + np.uint64(1)]
-            < weight * (under * under) + cells[below + np.uint64(1)]
-        )
-        symbols[place] = (lower + np.float32(rises)) * np.float32(tables[place] >= 0)
+        cell_of_zero = max(tables[place], 0) * (2 * PRICED_SYMBOLS + 1) + PRICED_SYMBOLS
+        below = np.uint64(2 * (cell_of_zero + min(max(int(lower), -PRICED_SYMBOLS), PRICED_SYMBOLS)))
+        above = np.uint64(2 * (cell_of_zero + min(max(int(lower) + 1, -PRICED_SYMBOLS), PRICED_SYMBOLS)))
+        error_below = value - lower - cells[below]
+        error_above = value - (lower + np.float32(1)) - cells[above]
+        cost_below = weight * (error_below * error_below) + cells[below + np.uint64(1)]
+        cost_above = weight * (error_above * error_above) + cells[above + np.uint64(1)]
+        symbols[place] = (lower + np.float32(cost_above < cost_below)) * np.float32(tables[place] >= 0)
 
 
 @kernel()
-def round_to_d4(values: np.ndarray, scale: float, features: int, symbols: np.ndarray, states: np.ndarray) -> None:
+def _round_to_d4(values: np.ndarray, scale: float, features: int, symbols: np.ndarray, states: np.ndarray) -> None:
     for place in range(len(values)):
-        symbols[place], states[place] = np.rint(scale * values[place]), 0
+        symbols[place] = np.rint(scale * values[place])
+        states[place] = 0
     for position in range(0, len(values), features):
         for block in range(position, position + features - 3, 4):
-            total, worst, farthest = 0, block, np.float32(-1)
+            total = 0
+            worst = block
+            farthest = np.float32(-1)
             for place in range(block, block + 4):
                 distance = abs(scale * values[place] - symbols[place])
                 total += int(symbols[place])
-                worst, farthest = place if distance > farthest else worst, max(distance, farthest)
+                worst = place if distance > farthest else worst
+                farthest = max(distance, farthest)
             symbols[worst] += (total & 1) * (1 - 2 * (scale * values[worst] < symbols[worst]))
             last = np.int64(symbols[block + 3])
-            symbols[block + 3], states[block + 3] = last >> 1, last & 1
+            symbols[block + 3] = last >> 1
+            states[block + 3] = last & 1
 
 
 @kernel()
@@ -73,7 +78,7 @@ def search_packet(
     if kind == INTEGERS:
         _round_cheaply(values[0], tables[0], weight[0, 0], cells, symbols[0])
     elif kind == D4:
-        round_to_d4(values[0], np.float32(min(weight[0, 0], 1) ** 0.25), stretch, symbols[0], states[0])
+        _round_to_d4(values[0], np.float32(min(weight[0, 0], 1) ** 0.25), stretch, symbols[0], states[0])
     else:
         stretches = (values.shape[1] + stretch - 1) // stretch
         search_stretches(values, tables, weight, cells, arrivals, state_bits, stretch, 0, stretches, symbols, states)

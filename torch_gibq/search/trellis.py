@@ -9,12 +9,7 @@ from torch_gibq._precision import without_autocast
 from torch_gibq._tensors import holds_values, is_exporting
 
 from .lattice import parity
-from .trellis_codes import ARRIVALS, NEXT_STATES, PRICED_SYMBOLS
-
-
-def trellis_points(symbols: Tensor, grids: Tensor | int) -> Tensor:
-    """Return the multiple of the step that each symbol stands for on its grid."""
-    return 2 * symbols - grids * symbols.sign()
+from .trellis_codes import ARRIVALS, NEXT_STATES, PRICED_SYMBOLS, trellis_points
 
 
 def trellis_grids(symbols: Tensor, used: Tensor | None, states: int, stretch: int) -> Tensor:

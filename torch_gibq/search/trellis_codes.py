@@ -9,6 +9,8 @@ import functools
 
 import numpy as np
 
+from torch_gibq._arrays import Array, namespace
+
 # These are the parity-check polynomials of his codes for amplitude modulation.
 _POLYNOMIALS = {
     4: (0o5, 0o2),
@@ -42,6 +44,11 @@ NEXT_STATES = {states: _next_states(states) for states in STATE_COUNTS}
 """For each state, where an even and an odd symbol lead."""
 ARRIVALS = {states: _arrivals(states) for states in STATE_COUNTS}
 """For each state, the (state, branch) of its two ways in."""
+
+
+def trellis_points(symbols: Array, grids: Array | int) -> Array:
+    """Return the multiple of the step that each symbol stands for on its grid."""
+    return 2 * symbols - grids * namespace(symbols).sign(symbols)
 
 
 @functools.cache

@@ -15,10 +15,8 @@ from torch_gibq.errors import naming_errors
 from torch_gibq.fitting.directions import task_directions
 from torch_gibq.fitting.ridge import fit_ridge
 from torch_gibq.fitting.summary import Needs, summarize
-from torch_gibq.layers.base import Layer
 from torch_gibq.layers.codec import TaskCodec
 from torch_gibq.layers.conditional import ConditionalQuantizer
-from torch_gibq.layers.observable import Observable
 from torch_gibq.layers.projection import GIBProjection
 from torch_gibq.layers.quantizer import Quantizer
 from torch_gibq.running.batches import Batches, calls, repeatable
@@ -132,7 +130,7 @@ def cca_init(
 
 
 def _fittable(module: nn.Module, quantizers_only: bool, name: str = "") -> Iterator[tuple[Any, str]]:
-    if isinstance(module, Observable if quantizers_only else Observable | GIBProjection | TaskCodec):
+    if isinstance(module, Quantizer if quantizers_only else Quantizer | GIBProjection | TaskCodec):
         yield module, name
     else:
         for child_name, child in module.named_children():
@@ -153,7 +151,7 @@ def _inputs(
     for call in calls(batches, description, model):
         with contextlib.ExitStack() as hooks:
             for layer in layers:
-                if isinstance(layer, Observable):
+                if isinstance(layer, Quantizer):
                     hooks.enter_context(layer.intercepting(stop_at_input))
                 else:
                     hooks.enter_context(layer.register_forward_pre_hook(_stop_before, with_kwargs=True))
@@ -184,7 +182,7 @@ def _first_reached(reached: Iterator[Any], pending: dict[Any, str], distributed:
 
 
 @contextlib.contextmanager
-def _restored_on_failure(layers: list[Layer | TaskCodec]) -> Iterator[None]:
+def _restored_on_failure(layers: list[nn.Module]) -> Iterator[None]:
     states = [copy.deepcopy(layer.state_dict()) for layer in layers]
     try:
         yield

@@ -25,8 +25,8 @@ from torch_gibq.surgery.inserting.attachment import InsertedBottleneck, require_
 from .recording import record
 from .schedule import warm_cosine
 
-_SHORTEST_USEFUL = 2
-_TRIALS, _NOTABLE_RISE = 4, 1.25
+_TRIALS = 4
+_NOTABLE_RISE = 1.25
 
 
 @torch.inference_mode(False)
@@ -72,9 +72,12 @@ def finetune(
     if task is None:
         raise ValueError("the bottleneck was inserted with a callable task. Pass it again as task=.")
 
-    shares = _shares_of_cap(bottleneck.site.cap, min_bytes)
-    data, trained = repeatable(data), bottleneck if train == "bottleneck" else root
-    teacher = None if targets == "labels" else root if train == "bottleneck" else copy_model(root).eval()
+    shares = bottleneck.site.frame.shares_down_to(min_bytes)
+    data = repeatable(data)
+    trained = bottleneck if train == "bottleneck" else root
+    teacher = None
+    if targets == "outputs":
+        teacher = root if train == "bottleneck" else copy_model(root).eval()
     groups = _parameter_groups(trained, bottleneck, lr, model_lr)
     if any(weight.dtype == torch.float16 for group in groups for weight in group["params"]):
         raise ValueError(
@@ -83,28 +86,17 @@ def finetune(
     before = copy.deepcopy(trained.state_dict())
     try:
         with evaluating(root), _only_training(root, groups), alone(), torch.enable_grad():
-            task_loss, trials = _task_loss(root, teacher, resolve_task(task)), list(islice(_cycle(root, data), _TRIALS))
+            task_loss = _task_loss(root, teacher, resolve_task(task))
+            trials = list(islice(_cycle(root, data), _TRIALS))
             start = _trial_losses(bottleneck, task_loss, trials, shares)
             bottleneck.train()
             history = _optimize(root, task_loss, groups, _cycle(root, data), shares, steps, progress)
-            bottleneck.eval().quantizer.settle(_quantizer_inputs(root, data, steps))
+            bottleneck.eval().quantizer.rebudget(_quantizer_inputs(root, data, steps), keep_values=True)
             _warn_if_worse(start, _trial_losses(bottleneck, task_loss, trials, shares))
     except BaseException:
         trained.load_state_dict(before)
         raise
     return history
-
-
-def _shares_of_cap(cap: int | None, min_bytes: int | None) -> list[float]:
-    """Return the lengths to train at, about an octave apart."""
-    if cap is None and min_bytes is not None:
-        raise ValueError("min_bytes needs a bottleneck that was inserted with cap=True.")
-    if not cap:
-        return [1.0]
-    least = max(min(cap, _SHORTEST_USEFUL), cap // 16) if min_bytes is None else min_bytes
-    check_count("min_bytes", least, most=cap)
-    octaves = math.ceil(math.log2(cap / least))
-    return [(least / cap) ** (index / max(1, octaves)) for index in range(octaves + 1)]
 
 
 def _parameter_groups(
@@ -187,8 +179,9 @@ def _optimize(
     progress: bool,
 ) -> list[float]:
     bottleneck = require_bottleneck(model)
-    quantizer, budget = bottleneck.quantizer, None
-    if not (quantizer.is_fixed_rate or quantizer.cap) and quantizer.active_features:
+    quantizer = bottleneck.quantizer
+    budget = None
+    if quantizer.can_drift and quantizer.active_features:
         with device_of(model):
             budget = BitBudget(quantizer.bits, distributed=False)
     optimizer = torch.optim.Adam(groups)

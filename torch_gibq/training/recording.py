@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from torch_gibq.layers.observable import Observable
-from torch_gibq.layers.quantizer import Quantized
+from torch_gibq.layers.quantizer import Quantized, Quantizer
 from torch_gibq.running.models import unwrap
 
 
@@ -60,12 +59,13 @@ def record(model: nn.Module) -> Iterator[Record]:
     if isinstance(model, nn.DataParallel) and len(model.device_ids) > 1:
         raise ValueError("DataParallel runs copies of the layers, which cannot be recorded. Use DDP instead.")
     root = unwrap(model)
-    names = {module: name for name, module in root.named_modules() if isinstance(module, Observable)}
+    names = {module: name for name, module in root.named_modules() if isinstance(module, Quantizer)}
     if not names:
         raise ValueError(f"{type(root).__name__} has no torch_gibq quantizer to record.")
-    rec, wants_gradients = Record(), torch.is_grad_enabled()
+    rec = Record()
+    wants_gradients = torch.is_grad_enabled()
 
-    def listen(quantizer: Observable, result: Quantized) -> None:
+    def listen(quantizer: Quantizer, result: Quantized) -> None:
         if not torch.compiler.is_compiling():
             if quantizer not in names:  # A deep copy took the listener along.
                 return

@@ -17,8 +17,8 @@ from torch_gibq.running.batches import as_call
 from torch_gibq.running.models import copy_model, dtype_of, unwrap
 from torch_gibq.runtime import halves as runtime
 from torch_gibq.runtime.description import CODER_FILE, Description, file_checksum
-from torch_gibq.runtime.extent import Part
 from torch_gibq.runtime.halves import LENGTHS, SLOTS, takes_length
+from torch_gibq.runtime.parts import Part
 from torch_gibq.surgery.inserting.attachment import bare_copy, require_bottleneck, without_nested_tensors
 from torch_gibq.surgery.splitting.halves import Sender
 from torch_gibq.surgery.splitting.split import split

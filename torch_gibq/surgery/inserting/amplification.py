@@ -19,7 +19,8 @@ from .attachment import InsertedBottleneck, attach, detach
 
 _FACTORS = (1.0, 1.08, 1.17, 1.3)
 _LOW_RATE_FACTORS = (1.0, 1.17, 1.35, 1.6)
-_CAPPED_RATES = 3
+_SHARES = (1, 1 / 4, 1 / 16)
+"""The lengths to try, where packets can have several."""
 _LEAST_IMPROVEMENT = 0.03
 _KEPT_FEATURES = 1 << 23
 _KEPT_INPUTS = 1 << 25
@@ -51,7 +52,8 @@ def best_amplification(
     model: nn.Module, trial: InsertedBottleneck, calls: Sequence[Call], task: Task, progress: bool
 ) -> list[float]:
     """Return the factors on the decoded features that serve the task best. ``trial`` is used up."""
-    factors = [_FACTORS, *[_LOW_RATE_FACTORS] * (0 if trial.site.cap is None else _CAPPED_RATES - 1)]
+    shares = trial.site.frame.usable_shares(_SHARES)
+    factors = [_FACTORS if share == 1 else _LOW_RATE_FACTORS for share in shares]
     totals = torch.zeros(len(factors), len(_FACTORS), dtype=torch.float64, device="cpu")
     attach(model, trial)
     try:
@@ -80,7 +82,7 @@ def _losses(
 
     def loss(rate: int, factor: float) -> float:
         trial.amplify([factor])
-        with trial.limited(4.0**-rate):
+        with trial.limited(_SHARES[rate]):
             output = call.copy().run(model)
         is_labelled = isinstance(task, CustomLoss)
         return float(task.loss(output, call.target) if is_labelled else task.imitation_loss(output, original, mask))

@@ -43,7 +43,8 @@ class _ThisCall(threading.local):
 
     def __init__(self) -> None:
         self.current: _Pass | None = None
-        self.is_bypassed, self.spare_bytes = False, 0
+        self.is_bypassed = False
+        self.share = 1.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
@@ -81,11 +82,11 @@ class InsertedBottleneck(Bottleneck):
     @contextlib.contextmanager
     def limited(self, share: float) -> Iterator[None]:
         """Under a cap, let the model on this thread act as if ``max_bytes`` were that share of it."""
-        self._call.spare_bytes = round((1 - share) * (self.site.cap or 0))
+        self._call.share = share
         try:
             yield
         finally:
-            self._call.spare_bytes = 0
+            self._call.share = 1.0
 
     def positions(self, context: Mapping[str, Any], found: Sequence[Found]) -> list[Positions]:
         """Describe the positions of the tensors at the cut."""
@@ -99,7 +100,7 @@ class InsertedBottleneck(Bottleneck):
                 functools.partial(self._after_layer, place=place) if place else self._after_layer
             )
         model.register_load_state_dict_post_hook(self._accept_original_checkpoint)
-        has_headers = site.cap is not None and site.frame.header != "never"
+        has_headers = site.frame.header_takes_room
         if site.mask or site.is_causal or has_headers or site.signature.has_list or not site.cut.is_one_layer:
             model.register_forward_pre_hook(self._before_model, with_kwargs=True)
             model.register_forward_hook(self._after_model, always_call=True, prepend=True)
@@ -127,7 +128,8 @@ class InsertedBottleneck(Bottleneck):
             groups, (call, *parts) = map(list, zip(*site.signature.of_one_size(call), strict=True))
             others = [part.run(model) for part in parts]
         named = site.signature.named(call.args, call.kwargs)
-        current = _Pass(site.context(named), () if site.cap is None else site.headers_of(named), None, groups, others)
+        headers = site.headers_of(named) if site.frame.header_takes_room else ()
+        current = _Pass(site.context(named), headers, None, groups, others)
         if not site.cut.is_one_layer:
 
             def run(first_call: Call, handler: Handler) -> None:
@@ -155,14 +157,14 @@ class InsertedBottleneck(Bottleneck):
         return current.handler(place, output)
 
     def _sent(self, found: Sequence[Found], current: _Pass | None) -> list[Tensor]:
-        tensors, site = [each.features for each in found], self.site
+        tensors = [each.features for each in found]
         if tensors[0].dim() == self.transforms[0].dimensions - 1:  # Layers of torch take one sample without a batch.
             return [tensor[0] for tensor in self._sent([Found(tensor[None]) for tensor in tensors], current)]
+        current = current or _Pass({})
         room = None
-        if site.cap is not None and (self._call.spare_bytes or site.frame.header != "never"):
-            headers = current.headers if current and current.headers else ()
-            room = (site.frame.room(None, len(tensors[0]), headers) - self._call.spare_bytes).clip(min=0)
-        return self(tensors, self.positions({} if current is None else current.context, found), room)
+        if current.headers or self._call.share < 1:  # Otherwise the quantizer's own limit is right.
+            room = self.site.frame.room(None, len(tensors[0]), current.headers, self._call.share)
+        return self(tensors, self.positions(current.context, found), room)
 
     def _after_model(self, model: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
         current, self._call.current = self._call.current, None

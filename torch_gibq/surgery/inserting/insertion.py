@@ -175,8 +175,6 @@ def build_bottleneck(
     """Design the bottleneck for one budget, leaving the model as it is."""
     site = dataclasses.replace(calibration.site, checksum=bool(plan.checksum), cap=int(bits // 8) if plan.cap else None)
     payload_bits = site.frame.payload_bits(bits, calibration.header_bits)
-    if plan.cap:  # Each packet then has the room that its own header leaves.
-        payload_bits = site.frame.payload_bits(bits)
 
     def designed() -> dict[str, Tensor]:
         parts = calibration.parts(quantizer_named(plan.quantizer).is_fixed_rate)

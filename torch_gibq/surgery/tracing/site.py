@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_gibq.coding.call_header import Header, Input
 from torch_gibq.coding.call_packets import CallPackets
 from torch_gibq.coding.frame import Frame
-from torch_gibq.coding.layout import Positions
+from torch_gibq.coding.layout import Positions, first_real
 from torch_gibq.coding.request import positions_of
 from torch_gibq.running.batches import Batches, calls
 from torch_gibq.running.call import Call
@@ -138,14 +138,7 @@ class Site:
     def positions(self, context: Mapping[str, Any], found: Sequence[Found], dims: Sequence[int]) -> list[Positions]:
         """Describe the positions of each tensor, whose channels lie on its entry of ``dims``."""
         positions = [_positions(context, *parts) for parts in zip(self.taps, found, dims, strict=True)]
-        return positions if self.is_causal else list(map(_closed, positions))
-
-
-def _closed(positions: Positions) -> Positions:
-    if positions.first is None:
-        return positions
-    real = torch.ones_like(positions.first) if positions.real is None else positions.real
-    return positions._replace(last=real & (real.cumsum(1) == real.sum(1, keepdim=True)) & ~positions.first)
+        return positions if self.is_causal else [each.closed() for each in positions]
 
 
 def _positions(context: Mapping[str, Any], tap: Tap, found: Found, dim: int) -> Positions:
@@ -154,7 +147,7 @@ def _positions(context: Mapping[str, Any], tap: Tap, found: Found, dim: int) -> 
     if len(size) != 1:
         return Positions(size, real)
     if real is not None:  # A model with a cache computes only the last positions of its mask.
-        return Positions(size, real[:, -size[0] :], (real & (real.cumsum(1) == 1))[:, -size[0] :])
+        return Positions(size, real[:, -size[0] :], first_real(real)[:, -size[0] :])
     order = context.get("order")
     if order is None or order.dim() != 2 or order.shape[1] != size[0]:
         order = torch.arange(size[0], device=like.device) + context.get("past", 0)

@@ -1,0 +1,101 @@
+"""The few operations that numpy and torch spell differently, so that one piece of code serves both.
+
+Layers pass tensors, which may be on any device or under a tracer. The runtime passes arrays, and has no torch.
+"""
+
+import math
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A numpy array or a torch tensor."""
+
+
+def is_numpy(array: Array) -> bool:
+    return isinstance(array, np.ndarray)
+
+
+def namespace(array: Array) -> Any:
+    """Return numpy or torch, for the functions that both have under one name. A tensor shows that torch is loaded."""
+    return np if is_numpy(array) else sys.modules["torch"]
+
+
+def cast(array: Array, dtype: Any) -> Array:
+    """``dtype`` is a name, or the dtype of another array of the same kind."""
+    if isinstance(dtype, str):
+        dtype = getattr(namespace(array), dtype)
+    return array.astype(dtype, copy=False) if is_numpy(array) else array.to(dtype)
+
+
+def detached(array: Array) -> Array:
+    return array if is_numpy(array) else array.detach()
+
+
+def as_numpy(array: Array) -> np.ndarray:
+    return array if is_numpy(array) else array.numpy(force=True)
+
+
+def from_numpy(array: np.ndarray, like: Array) -> Array:
+    """Return ``array`` as the kind of array that ``like`` is, and on its device."""
+    return array if is_numpy(like) else namespace(like).as_tensor(array, device=like.device)
+
+
+def arange(count: int, like: Array) -> Array:
+    return np.arange(count, dtype=np.int64) if is_numpy(like) else namespace(like).arange(count, device=like.device)
+
+
+def full(shape: tuple[int, ...], value: float, like: Array) -> Array:
+    """Return an array of one value, with the dtype and the device of ``like``."""
+    return np.full(shape, value, like.dtype) if is_numpy(like) else like.new_full(shape, value)
+
+
+def expand(array: Array, shape: tuple[int, ...]) -> Array:
+    return np.broadcast_to(array, shape) if is_numpy(array) else array.expand(shape)
+
+
+def flatten(array: Array, start: int = 1) -> Array:
+    """Join the dimensions from ``start`` on, even if the array is empty."""
+    if is_numpy(array):
+        return array.reshape(*array.shape[:start], math.prod(array.shape[start:]))
+    return array.flatten(start)
+
+
+def look_up(table: Array, flat_index: Array) -> Array:
+    """Return ``table.take(flat_index)``, in operations that every exporter knows."""
+    if is_numpy(table):
+        return table.take(flat_index)
+    return table.flatten().index_select(0, flat_index.flatten()).view_as(flat_index)
+
+
+def take_rows(matrix: Array, rows: Array) -> Array:
+    """Return ``matrix[rows]``."""
+    if is_numpy(matrix):
+        return matrix.take(rows, 0)
+    return matrix.index_select(0, rows.flatten()).view(*rows.shape, matrix.shape[1])
+
+
+def gather(rows: Array, columns: Array) -> Array:
+    """Return ``rows[..., columns]``."""
+    if is_numpy(rows):
+        return rows.take(columns, -1)
+    return rows.gather(-1, columns.expand(*rows.shape[:-1], -1))
+
+
+def scatter(background: Array, columns: Array, values: Array) -> Array:
+    """Return a row like ``background`` for each row of ``values``, with those values in its ``columns``."""
+    rows = expand(background, (*values.shape[:-1], background.shape[-1]))
+    if not is_numpy(rows):
+        return rows.scatter(-1, columns.expand_as(values), values)
+    rows = rows.copy()
+    np.put_along_axis(rows, expand(columns, values.shape), values, -1)
+    return rows
+
+
+def largest_magnitude(array: Array) -> float:
+    """It is 0 for an empty array, and NaN if the array holds one."""
+    if not math.prod(array.shape):
+        return 0.0
+    lowest, highest = (array.min(), array.max()) if is_numpy(array) else array.detach().aminmax()
+    return max(-float(lowest), float(highest))

@@ -1,0 +1,153 @@
+"""The code for packets that may not exceed a length."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_gibq._arrays import Array, as_numpy, cast, detached, expand, from_numpy, is_numpy, look_up, namespace
+from torch_gibq.coding.capped_search import MOST_BYTES_PER_SYMBOL, CappedSearch
+from torch_gibq.coding.entropy_model import EntropyModel
+from torch_gibq.coding.grid_coder import Coded
+from torch_gibq.coding.levels import (
+    DISTANCE_TABLE,
+    EMPTY_LEVEL,
+    GAIN_TABLE,
+    HIGHEST_LEVEL,
+    LEVELS_PER_GAIN,
+    OPENING_SYMBOLS,
+    STEP_FACTORS,
+)
+from torch_gibq.coding.prior import Prior
+from torch_gibq.coding.range_coder import ContextMachine, Decoder, Encoder
+from torch_gibq.coding.request import Request
+from torch_gibq.coding.scales import tables_for_ranks
+from torch_gibq.errors import PacketError
+
+from .fixed import FixedCode
+
+
+class Opening(NamedTuple):
+    """What the sender chose for each packet, as integers (samples,). ``levels`` explains the words."""
+
+    gain: Array
+    distance: Array
+    usual_level: Array
+    length: Array
+    """The payload's bytes. The usual level follows from them, so a payload fills them and never ends on a zero."""
+
+    @property
+    def rank_shift(self) -> Array:
+        """What the packet adds to the ranks of its features."""
+        return -self.usual_level - self.distance
+
+    @property
+    def level(self) -> Array:
+        level = self.usual_level + self.distance + LEVELS_PER_GAIN * self.gain
+        return namespace(level).where(self.length > 0, level, EMPTY_LEVEL)
+
+    @property
+    def symbols(self) -> Array:
+        return namespace(self.gain).stack([self.gain, self.distance], 1)
+
+
+@dataclass(frozen=True)
+class CappedCode(FixedCode):
+    """Each packet stretches all steps by the factor that makes it fit, and opens with two numbers that say so.
+
+    An empty payload always fits, and stands for the means.
+    """
+
+    room: int
+    """The most bytes of a payload, unless the request says otherwise."""
+    searcher: CappedSearch
+
+    @classmethod
+    def of(cls, code: FixedCode, room: int) -> "CappedCode":
+        """Build it from a code whose bank has the tables for a packet's opening."""
+        searcher = CappedSearch(code.coder, code.spread)
+        return cls(code.coder, code.mean, code.sent, code.step, code.deviation, code.tables, None, room, searcher)
+
+    def with_model(self, model: EntropyModel) -> "CappedCode":
+        return self.of(super().with_model(model), self.room)
+
+    @property
+    def num_symbols(self) -> int:
+        """Two more tell of the packet: the shift of its ranks, and its level."""
+        return self.mean.shape[0] + OPENING_SYMBOLS
+
+    def search(self, values: Array, request: Request) -> list[Coded]:
+        """The opening and the symbols depend on each other, so one compiled loop looks for both."""
+        [chosen] = self.split(values, request)
+        usual = self.prior(request, [])
+        steps = usual.in_steps(chosen)
+        room = [self.room] if request.room is None else request.room
+        symbols, states, openings = self._choose(steps, usual.used, room)
+        return [Coded(self._opened(usual, Opening(*openings)), symbols, states, chosen, steps)]
+
+    def check(self, passes: Sequence[Coded]) -> None:
+        """The steps grow with the values, so none is too large."""
+
+    def write(self, passes: Sequence[Coded]) -> list[bytes]:
+        [coded] = passes
+        opening = coded.prior.choice
+        encoder = Encoder(coded.prior.shape[0], as_numpy(opening.length))
+        encoder.write(as_numpy(opening.symbols), *self._opening_tables())
+        self.coder.write(encoder, coded)
+        return encoder.finish()
+
+    def read(self, payloads: Sequence[bytes], request: Request) -> list[Coded]:
+        """A link may have padded the payloads with zeros."""
+        usual = self.prior(request, [])
+        decoder = Decoder([payload.rstrip(b"\0") for payload in payloads], has_exact_lengths=True)
+        gain, distance = decoder.read(*self._opening_tables())[0].T.astype(np.int64)
+        used = None if usual.used is None else as_numpy(usual.used)
+        usual_level = self.searcher.usual_levels(self.searcher.ranks(request.positions, used), decoder.lengths)
+        opening = Opening(gain, distance, usual_level, decoder.lengths)
+        _check_opening(opening, usual)
+        opening = Opening(*(from_numpy(numbers, self.mean) for numbers in opening))
+        return [self.coder.read(decoder, self._opened(usual, opening))]
+
+    def bits(self, passes: Sequence[Coded]) -> Array:
+        return 8 * cast(passes[0].prior.choice.length, "float32")
+
+    def symbols(self, passes: Sequence[Coded]) -> Array:
+        prior = passes[0].prior
+        xp = namespace(self.mean)
+        of_packet = cast(xp.stack([prior.choice.rank_shift, prior.choice.level], 1), "float32")
+        of_packet = expand(of_packet[:, None], (*prior.shape[:2], OPENING_SYMBOLS))
+        return xp.concatenate([super().symbols(passes), of_packet], -1)
+
+    def dequantize(self, symbols: Array, request: Request) -> Array:
+        of_packet = cast(symbols[:, :1, -OPENING_SYMBOLS:], "int64")
+        return self._rebuilt(symbols, self._zoomed(self.prior(request, []), of_packet[..., :1], of_packet[..., 1:]))
+
+    def _choose(self, steps: Array, used: Array | None, room: Any) -> tuple[Array, Array, Array]:
+        if is_numpy(steps):
+            return self.searcher.choose(steps, used, np.asarray(room))
+        from torch_gibq.coding.capped_tensors import choose
+
+        return choose(self.searcher, detached(steps), used, room)
+
+    def _opened(self, usual: Prior, opening: Opening) -> Prior:
+        prior = self._zoomed(usual, opening.rank_shift[:, None, None], opening.level[:, None, None])
+        return prior._replace(choice=opening)
+
+    def _zoomed(self, usual: Prior, rank_shift: Array, level: Array) -> Prior:
+        ranks = from_numpy(self.searcher.feature_ranks, level) + cast(rank_shift, "int32")
+        zoom = look_up(from_numpy(STEP_FACTORS, level), level.clip(-HIGHEST_LEVEL, EMPTY_LEVEL) + HIGHEST_LEVEL)
+        return usual._replace(tables=tables_for_ranks(ranks), zoom=zoom)
+
+    def _opening_tables(self) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
+        model = self.coder.model
+        return model.contexts * np.array([[GAIN_TABLE, DISTANCE_TABLE]]), model.cdf_rows(), ContextMachine()
+
+
+def _check_opening(opening: Opening, usual: Prior) -> None:
+    longest = MOST_BYTES_PER_SYMBOL * (OPENING_SYMBOLS + usual.shape[1] * usual.shape[2])
+    has_wrong_level = (abs(opening.level) > HIGHEST_LEVEL) & (opening.length > 0)
+    is_wrong = has_wrong_level | (opening.length > longest)
+    if is_wrong.any():
+        index = is_wrong.argmax()
+        raise PacketError(f"packet {index} ({opening.length[index]} bytes) has no valid step or length")
