@@ -12,6 +12,7 @@ pytest.importorskip("compressai")
 
 from image_models import ARCHITECTURES, cosine_codec, lively, pictures
 
+from torch_gibq.codecs.calibration import warn_if_worse
 from torch_gibq.integrations.compressai import requantize
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_gibq.FitWarning")
@@ -146,6 +147,23 @@ def test_another_kind_of_processor_decodes_the_images_that_the_stock_model_loses
     theirs, ours = torch.load(tmp_path / "images")
     assert not torch.allclose(theirs, stock.decompress(strings, sent["shape"])["x_hat"], atol=0.02)
     torch.testing.assert_close(ours, codec.decompress(packets), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("gain_db", "warnings"), [(0.1, 1), (-0.1, 0)])
+def test_a_small_loss_against_the_model_is_reported(hyperprior, gain_db, warnings, recwarn):
+    x = pictures(1)
+    ours = hyperprior(x, max_bytes=100 + 32)
+    theirs = x + (ours - x) * 10 ** (-gain_db / 20)
+    warn_if_worse(hyperprior, [hyperprior.prepare(x)], lambda image: (8 * 100, theirs))
+    assert sum("lower than the model's" in str(each.message) for each in recwarn) == warnings
+
+
+@pytest.mark.slow
+def test_a_model_without_the_usual_forward_pass_gets_its_codec_and_a_warning():
+    model = lively("factorized")
+    model.forward = lambda x, quality: None
+    with pytest.warns(gibq.FitWarning, match="could not be compared"):
+        assert requantize(model, pictures(1), states=4)(pictures(1)).shape == (1, 3, 64, 64)
 
 
 def test_scales_beyond_the_tolerance_are_reported_and_not_decoded(hyperprior):

@@ -31,7 +31,8 @@ _LONGEST_MOVE = 4
 """No weight moves further than so many of its probes."""
 _DAMPING = 0.01
 _FRAME_BYTES = 32
-_NOTABLE_LOSS_DB = 0.2
+_NOTABLE_LOSS_DB = 0.03
+"""Near its own rate a trained decoder gains little from more bytes, so even this is a few percent of them."""
 _TOLERANCE_MARGIN = 8
 _COSTLY_TOLERANCE = 1e-3
 
@@ -75,7 +76,11 @@ def warn_if_worse(codec: FileCodec, crops: Sequence[Prepared], stock: Callable[[
     our_error = 1e-9
     stock_error = 1e-9
     for crop in crops[:_TRIAL_CROPS]:
-        bits, theirs = stock(crop.padded)
+        try:
+            bits, theirs = stock(crop.padded)
+        except (TypeError, LookupError) as error:  # The codec does not need that call, so its fit is not thrown away.
+            warn(f"This codec could not be compared with its model, whose forward pass raised {error!r}.")
+            return
         try:
             [ours] = codec(crop.padded, max_bytes=int(bits / 8) + _FRAME_BYTES)
         except NoRoomError:  # The model's estimate may be less than any real packet.

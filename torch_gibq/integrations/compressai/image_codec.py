@@ -21,8 +21,8 @@ from torch_gibq.running.models import copy_model, dtype_of, unwrap
 from torch_gibq.running.tasks import TaskSpec
 
 from .stand_ins import ConditionalStandIn, install_stand_ins, running
-from .swapping import check_only_rounds, check_supported
-from .trials import check_decodes_any_values
+from .swapping import check_supported
+from .trials import check_decodes_any_values, check_only_rounds
 
 _MOST_IMAGES = 4096
 _MOST_CHANNELS = 1024
@@ -66,8 +66,7 @@ class ImageCodec(FileCodec):
 
     @property
     def transforms(self) -> Transforms:
-        children = self.model._modules
-        return Transforms(children.get("g_a"), children.get("g_s"))
+        return Transforms(self.model._modules.get("g_a"), getattr(self.model, "g_s", None))
 
     def write_latents(self, current: Pass, image: Tensor, latent: Tensor | None = None) -> tuple[Any, int]:
         sent = self.send(current, image, latent)
@@ -80,13 +79,13 @@ class ImageCodec(FileCodec):
         """Run the model's ``compress`` under a pass. Given the latent, the analysis transform is skipped."""
         model = self.model
         if y is not None:
-            model = _with_child(model, "g_a", functools.partial(_known_or_computed, model.g_a, padded, y))
+            model = _with_transform(model, "g_a", functools.partial(_known_or_computed, model.g_a, padded, y))
         with torch.no_grad(), full_precision(self.amplification), running(current):
             return model.compress(padded)
 
     def receive(self, current: Pass, shape: Any, strings: int, *, decoder: Transform | None = None) -> Tensor:
         """Run the model's ``decompress`` under a pass, with so many empty strings."""
-        model = self.model if decoder is None else _with_child(self.model, "g_s", decoder)
+        model = self.model if decoder is None else _with_transform(self.model, "g_s", decoder)
         with torch.no_grad(), full_precision(self.amplification), running(current):
             return model.decompress([[b""] for _ in range(strings)], shape)["x_hat"]
 
@@ -160,17 +159,8 @@ def _known_or_computed(transform: Transform, known_input: Tensor, known_output: 
     return known_output.clone() if x is known_input else transform(x)
 
 
-def _with_child(model: nn.Module, name: str, transform: Transform) -> Any:
+def _with_transform(model: nn.Module, name: str, transform: Transform) -> Any:
     """Return a shallow copy with another transform, since other threads may be using the model itself."""
     other = copy.copy(model)
-    other._modules = {**model._modules, name: _Function(transform)}
+    vars(other)[name] = transform  # An attribute hides a submodule or a method of its name.
     return other
-
-
-class _Function(nn.Module):
-    def __init__(self, function: Transform) -> None:
-        super().__init__()
-        self.function = function
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.function(x)

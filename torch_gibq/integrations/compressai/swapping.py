@@ -3,14 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
-from compressai.entropy_models import EntropyBottleneck, GaussianConditional, GaussianMixtureConditional
+from compressai.entropy_models import GaussianConditional, GaussianMixtureConditional
 from compressai.latent_codecs import RasterScanLatentCodec
 from compressai.layers import CheckerboardMaskedConv2d
 from compressai.models import JointAutoregressiveHierarchicalPriors
 from torch import nn
-
-from torch_gibq.running.models import copy_model
 
 ROUNDS_ITSELF = (
     "rounds its latent itself, and does not go on with the values that its GaussianConditional returns. With another "
@@ -36,26 +33,6 @@ def check_supported(model: Any) -> None:
             raise UnsupportedModelError(
                 f"{type(model).__name__} predicts a mixture, but the tables need one scale an element."
             )
-
-
-@torch.no_grad()
-def check_only_rounds(layer: nn.Module) -> None:
-    """Refuse a user's entropy layer that does more to its values than rounding, since its stand-in would not."""
-    if type(layer).__module__.startswith(("compressai.", "torch_gibq.")):
-        return
-    copy: Any = copy_model(layer).cpu().float().eval()
-    is_bottleneck = isinstance(layer, EntropyBottleneck)
-    values = torch.linspace(-3.1, 3.3, 16).expand(1, copy.channels if is_bottleneck else 1, 1, -1)
-    if is_bottleneck:
-        centre = copy.quantiles[:, :, 1:2]
-        result, _ = copy(centre + values)
-    else:
-        centre = torch.full_like(values, 0.25)
-        result, _ = copy(centre + values, torch.ones_like(values), centre)
-    if not torch.allclose(result, centre + values.round(), atol=1e-3):
-        raise UnsupportedModelError(
-            f"{type(layer).__name__} does something other than round its values, which its replacement would not do."
-        )
 
 
 def _goes_pixel_by_pixel(module: nn.Module) -> bool:

@@ -16,10 +16,12 @@ import torch
 from compressai.entropy_models import EntropyBottleneck, GaussianConditional
 from torch import Tensor, nn
 
+from torch_gibq._precision import full_precision
 from torch_gibq.running.models import copy_model
 from torch_gibq.running.outputs import tensors_within
 
-from .conditional import replace_conditionals
+from .bottleneck import QuantizerBottleneck
+from .conditional import ScalesAsIndexes, replace_conditionals
 from .stand_ins import BottleneckStandIn, ConditionalStandIn, current_pass, running
 from .swapping import ROUNDS_ITSELF, UnsupportedModelError, scale_bound, swap
 
@@ -37,7 +39,7 @@ _KNOWN_PACKAGES = ("compressai.latent_codecs.", "torch.nn.", "torch_gibq.")
 @torch.inference_mode(False)
 def check_trains_on_its_strings(model: nn.Module) -> None:
     """Refuse a model whose forward pass would not work with what new conditionals put into its strings."""
-    with torch.no_grad(), torch.random.fork_rng([]):
+    with torch.no_grad(), torch.random.fork_rng([]), full_precision(torch.zeros(0)):
         trial = _Trial.of(model)
         if trial is None:
             _warn_unless_known(model)
@@ -48,6 +50,27 @@ def check_trains_on_its_strings(model: nn.Module) -> None:
             raise UnsupportedModelError(
                 f"the forward pass of {type(model).__name__} agrees with its compress and decompress only if the "
                 "latent is rounded, so it would train on other values than its strings hold."
+            )
+
+
+@torch.no_grad()
+def check_only_rounds(layer: nn.Module) -> None:
+    """Refuse a user's entropy layer that does more to its values than rounding, since its replacement would not."""
+    is_ours = isinstance(layer, ScalesAsIndexes | QuantizerBottleneck)
+    if is_ours or type(layer) in (EntropyBottleneck, GaussianConditional):
+        return
+    with _unless_it_cannot_run():
+        copy: Any = copy_model(layer).cpu().float().eval()
+        values = torch.linspace(-3.1, 3.3, 16).view(1, 1, 1, -1)
+        if isinstance(layer, EntropyBottleneck):
+            centre = copy.quantiles[:, :, 1:2]
+            result = copy(centre + values)[0]
+        else:
+            centre = torch.full_like(values, 0.25)
+            result = copy(centre + values, torch.ones_like(values), centre)[0]
+        if not _agree(result, centre + values.round()):
+            raise UnsupportedModelError(
+                f"{type(layer).__name__} does something other than round its values, which its replacement would not."
             )
 
 
@@ -108,7 +131,8 @@ class _MockConditional(ConditionalStandIn):
     def forward(
         self, inputs: Tensor, scales: Tensor, means: Tensor | None = None, training: bool | None = None
     ) -> tuple[Tensor, Tensor]:
-        return current_pass().main(inputs, self.build_indexes(scales), means), torch.ones_like(inputs)
+        scales = self.build_indexes(scales).expand_as(inputs)  # This fails on an image of an unsuitable size.
+        return current_pass().main(inputs, scales, means), torch.ones_like(inputs)
 
     def quantize(self, inputs: Tensor, mode: str, means: Tensor | None = None) -> Tensor:
         raise UnsupportedModelError(f"the model {ROUNDS_ITSELF}")
@@ -184,10 +208,13 @@ def _round_trip(model: Any, mock: _MockPass, example: Any) -> Tensor:
 def _decoded(model: nn.Module, run: Callable[[], Any]) -> Tensor:
     """Return what ``g_s`` is given during a call, since its clamped output may hide a change, or else the result."""
     latents = []
+
+    def note_latent(decoder: nn.Module, arguments: Any) -> None:
+        latents.extend(tensor.clone() for tensor in itertools.islice(tensors_within(arguments), 1))
+
     with contextlib.ExitStack() as hooks:
         if "g_s" in model._modules:
-            hook = model.get_submodule("g_s").register_forward_pre_hook(lambda _, args: latents.append(args[0].clone()))
-            hooks.enter_context(hook)
+            hooks.enter_context(model.get_submodule("g_s").register_forward_pre_hook(note_latent))
         output = run()
     if latents:
         return latents[-1]

@@ -9,8 +9,8 @@ from torch_gibq.layers.conditional import ConditionalQuantizer
 from torch_gibq.running.models import ModelT, device_of, unwrap
 
 from .conditional import QuantizerConditional, replace_conditionals
-from .swapping import check_only_rounds, check_supported, scale_bound
-from .trials import check_trains_on_its_strings
+from .swapping import check_supported, scale_bound
+from .trials import check_only_rounds, check_trains_on_its_strings
 
 
 def use_conditional_quantizer(model: ModelT, states: int = 32, step: float = 1.0, **options: Any) -> ModelT:
