@@ -36,7 +36,7 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
 def test_the_first_example_keeps_its_budget_and_the_task(capsys):
     run(PAGES[0])
     size, accuracy = map(float, re.findall(r"\d+\.?\d*", capsys.readouterr().out))
-    assert size == 3 and accuracy > 0.93
+    assert size == 3 and accuracy > 0.95
 
 
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=lambda path: path.name)

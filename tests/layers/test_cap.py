@@ -83,7 +83,8 @@ def test_an_encoder_learns_through_the_cap():
     model = torch.nn.Sequential(torch.nn.Linear(8, 8), build("trellis_capped"), torch.nn.Linear(8, 8))
     gibq.calibrate(model, x)
     optimizer = torch.optim.Adam(model.parameters(), 2e-2)
-    for epoch in torch.randint(len(x), (5, 60, 64)):
+    for epoch in torch.randint(len(x), (4, 50, 64)):
+        # A capped layer keeps the statistics of its fit, so it is fitted again as the encoder moves away from them.
         gibq.calibrate(model, x, rebudget=True)
         for batch in epoch:
             optimizer.zero_grad()

@@ -55,9 +55,11 @@ def test_packets_under_a_nominal_budget_have_the_entropy_of_the_dithered_indices
 @pytest.mark.parametrize(("budget", "error"), [(50, 0.4518), (150, 0.2367), (250, 0.2061)])
 def test_a_real_budget_reaches_the_best_dithered_allocation(reference_task, budget, error):
     codec = gibq.fit_codec(moments_of(reference_task.covariances), bits=budget + 2.6, dither=True)
-    bits, measured = bits_and_error(codec, reference_task.test.x, reference_task.test.y)
+    # At 50 bits the error lies 0.9% above the best, so the noise of the usual 8,000 samples could pass the bound.
+    test = sample_gaussian(reference_task.covariances, num_train=2, num_test=40_000).test
+    bits, measured = bits_and_error(codec, test.x, test.y)
     assert bits == pytest.approx(budget + 2.6, rel=0.01)
-    assert measured == pytest.approx(error, rel=0.015)
+    assert measured == pytest.approx(error, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -119,7 +119,10 @@ def test_packets_far_over_their_budget_are_pointed_out(folder, weights, tmp_path
     for index in range(8):
         functional.to_pil_image(torch.rand(3, 4, 4).round()).save(data / "val" / f"{index}.png")
     row, _ = image(data, tmp_path / "out", "--weights", weights)
-    assert row["bits"] > 48 and "exceed their budget" in capsys.readouterr().out
+    # This checks only the premise: the command speaks up from 44 bits at a budget of 32. A coder that spends less on
+    # unlike images is a better one, so asking for twice the budget would be wrong.
+    assert row["bits"] > 48
+    assert "exceed their budget" in capsys.readouterr().out
 
 
 def test_a_model_that_only_guesses_is_pointed_out(folder, weights, tmp_path, capsys):
