@@ -54,8 +54,13 @@ class Input:
         return self.role != "receiver" or self.is_optional
 
     def allows(self, shape: Sequence[int], max_growth: float) -> bool:
-        """Whether a sample of ``shape`` is neither empty nor over ``max_growth`` times the calibrated size."""
-        return 0 < math.prod(shape) <= max_growth * math.prod(self.shape)
+        """Whether a sample of ``shape`` is neither empty nor over ``max_growth`` times the calibrated size.
+
+        Each side counts as at least half of the calibrated one. Strides cannot shrink a thin side, and a map is coded
+        in rows of all its calibrated frequencies, so a thin input costs far more than its values suggest.
+        """
+        counted = (max(side, calibrated / 2) for side, calibrated in zip(shape, self.shape, strict=False))
+        return 0 not in shape and math.prod(counted) <= max_growth * math.prod(self.shape)
 
 
 class Header(NamedTuple):
@@ -90,12 +95,16 @@ class CallHeader:
 
     def parse(self, body: bytes, max_growth: float) -> tuple[Header, bytes]:
         """Return the header at the start of ``body``, and the rest."""
-        shapes, reader = dict[str, tuple[int, ...]](), Reader(body)
+        reader = Reader(body)
+        shapes: dict[str, tuple[int, ...]] = {}
         for known in self.inputs:
-            if known.is_in_header and (shape := _read_shape(reader, known, shapes)) is not None:
-                if not known.allows(shape, max_growth):
-                    raise PacketError(f"it claims the size {shape} for '{known.name}', calibrated at {known.shape}")
-                shapes[known.name] = shape
+            shape = _read_shape(reader, known, shapes) if known.is_in_header else None
+            if shape is None:
+                continue
+            is_possible = self.can_resize or list(shape) == known.shape
+            if not is_possible or not known.allows(shape, max_growth):
+                raise PacketError(f"it claims the size {shape} for '{known.name}', calibrated at {known.shape}")
+            shapes[known.name] = shape
         sent = [known for known in self.inputs if known.role != "data" and known.name in shapes]
         contents = {known.name: _read_content(reader, known, shapes[known.name]) for known in sent}
         return Header(shapes, contents), reader.rest()
