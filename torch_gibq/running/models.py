@@ -3,11 +3,13 @@
 import contextlib
 import copy
 import difflib
+import random
 import sys
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -68,12 +70,31 @@ def named_weights(model: nn.Module) -> dict[str, Tensor]:
     return dict(chain(model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False)))
 
 
-def copy_model(model: nn.Module, substitutes: dict[int, Tensor] | None = None) -> nn.Module:
-    """A deep copy, with ``substitutes`` in place of the tensors of those ids."""
+def copy_model(model: ModelT, substitutes: dict[int, Any] | None = None) -> ModelT:
+    """A deep copy, with ``substitutes`` in place of the objects of those ids."""
     # ``deepcopy`` refuses a tensor with a graph, such as the weight that ``weight_norm`` computes.
     attributes = (value for module in model.modules() for value in (*vars(module).values(), *module.buffers(False)))
     computed = {id(x): x.detach().clone() for x in attributes if isinstance(x, Tensor) and not x.is_leaf}
     return copy.deepcopy(model, computed | (substitutes or {}))
+
+
+def scratch_copy(model: ModelT, substitutes: dict[int, Any] | None = None) -> ModelT:
+    """A cheap copy for trials. It shares the parameters, but not the buffers and attributes that a pass may change."""
+    return copy_model(model, {id(weight): weight for weight in model.parameters()} | (substitutes or {}))
+
+
+@contextlib.contextmanager
+def keeping_random_state(model: nn.Module) -> Iterator[None]:
+    """Undo the block's draws from the generators of torch, NumPy and Python. Some models draw even in eval mode."""
+    device = device_of(model)
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
+    try:
+        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
 
 
 @contextlib.contextmanager

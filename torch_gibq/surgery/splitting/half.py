@@ -1,6 +1,7 @@
 """What a sender and a receiver share: some of a model's weights, its bottleneck, and the steps between them."""
 
 import copy
+import functools
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
@@ -18,9 +19,9 @@ from torch_gibq.running.models import device_of, dtype_of, find_module, named_we
 from torch_gibq.surgery.inserting.attachment import InsertedBottleneck, bare_copy, without_nested_tensors
 from torch_gibq.surgery.tracing.dataflow import trace
 from torch_gibq.surgery.tracing.site import Site
-from torch_gibq.surgery.tracing.taps import Found, Handler, handling, hook_cut
+from torch_gibq.surgery.tracing.taps import Found, Handler, handling, hook_cut, layers_passed
 
-from .hollow import blank_like, hollow_copy
+from .hollow import DenseBlanks, converted, hollow_copy
 
 
 class Half(nn.Module):
@@ -28,13 +29,29 @@ class Half(nn.Module):
 
     unused_tensors: ClassVar[dict[str, str]]
     """The tensors of a transform that only the other half reads, each with its counterpart."""
+    is_past_cut: ClassVar[bool]
+    absent: Sequence[str] = ()
+    """The layers that never ran in the trace, and whose weights the other half holds."""
+    mismatches: Mapping[str, str] = {}
+    """The kinds of call on which ``split`` saw the halves differ from the model, and how."""
 
-    def __init__(self, model: nn.Module, bottleneck: InsertedBottleneck, kept: set[int], max_growth: float) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        bottleneck: InsertedBottleneck,
+        kept: set[int],
+        max_growth: float,
+        absent: Sequence[str] = (),
+    ) -> None:
         super().__init__()
         self.model, self._blanks = hollow_copy(model, kept)
         self.bottleneck = copy.deepcopy(bottleneck)
         self.max_growth = max_growth
+        self.absent = list(absent)
         hook_cut(self.model, self.site.cut)
+        for name in absent:
+            guard = functools.partial(_refuse_absent_layer, name, len(self.site.cut.layers), self.is_past_cut)
+            self.model.get_submodule(name).register_forward_pre_hook(guard)
         self.requires_grad_(False).eval()
 
     @classmethod
@@ -42,25 +59,40 @@ class Half(nn.Module):
         """Build the half of ``model`` into which :func:`load` can read a saved one."""
         if not isinstance(model, nn.Module) or isinstance(model, Half):
             raise ValueError(f"the file holds a {cls.__name__.lower()}. Pass the model that was split, untrained.")
-        bare, bottleneck = bare_copy(unwrap(model)), InsertedBottleneck()
+        bare = bare_copy(unwrap(model))
+        bottleneck = InsertedBottleneck()
         bottleneck.load_state_dict(entries_under(cls._completed(state, ""), "bottleneck."))
         for layer in bottleneck.site.cut.layers:
             find_module(bare, layer)
-        weights, options = named_weights(bare), dict(blueprint)
-        if unknown := [name for name in options["weights"] if name not in weights]:
-            raise ValueError(f"it has no '{unknown[0]}'.")
+        options = dict(blueprint)
         check_amount("max_growth", options["max_growth"])
-        kept = {name: weights[name] for name in options.pop("weights")}
-        if lost := [name for name, weight in kept.items() if weight.is_meta and f"model.{name}" not in state]:
-            raise ValueError(f"'{lost[0]}' is on the meta device, and no file holds it. Build the model on a real one.")
+        mismatches = dict(options.pop("mismatches", {}))
+        weights = named_weights(bare)
+        kept = set()
+        for name in options.pop("weights"):
+            if name not in weights:
+                raise ValueError(f"it has no '{name}'.")
+            if weights[name].is_meta and f"model.{name}" not in state:
+                raise ValueError(
+                    f"'{name}' is on the meta device, and no file holds it. Build the model on a real one."
+                )
+            kept.add(id(weights[name]))
         bottleneck.to("cpu" if device_of(bare).type == "meta" else device_of(bare), dtype_of(bare))
         with without_nested_tensors(bare):
-            half = cls(bare, bottleneck, set(map(id, kept.values())), **options)
+            half = cls(bare, bottleneck, kept, **options)
+        half.mismatches = mismatches
         return half._apply(lambda tensor: torch.zeros_like(tensor, device="cpu") if tensor.is_meta else tensor)
 
     def blueprint(self) -> dict[str, Any]:
         """Return what :meth:`build` needs to know."""
-        return {"weights": list(named_weights(self.model)), "max_growth": self.max_growth}
+        stand_ins = {id(getattr(module, name)) for module, name in self._blanks}
+        weights = [name for name, weight in named_weights(self.model).items() if id(weight) not in stand_ins]
+        blueprint: dict[str, Any] = {"weights": weights, "max_growth": self.max_growth}
+        if self.absent:
+            blueprint["absent"] = self.absent
+        if self.mismatches:
+            blueprint["mismatches"] = self.mismatches
+        return blueprint
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         state = super().state_dict(*args, **kwargs)
@@ -89,6 +121,14 @@ class Half(nn.Module):
     def checksum_keys(self, count: int) -> list[int]:
         return [self.bottleneck.quantizer.fingerprint()] * count
 
+    def check_is_matched(self, kind: str) -> None:
+        """Raise ``ValueError`` if the halves are known to differ from the model on this kind of call."""
+        if kind in self.mismatches:
+            raise ValueError(
+                f"the halves that are cut after '{self.site.after}' cannot serve {kind}: in a trial of that, "
+                f"{self.mismatches[kind]}. Cut elsewhere."
+            )
+
     def read_inputs(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
         """Name the arguments of a sender, which may also come as one dict."""
         if not args or isinstance(args[0], Mapping):
@@ -97,7 +137,8 @@ class Half(nn.Module):
 
     def check_inputs(self, given: Mapping[str, Any]) -> dict[str, Tensor]:
         """Return the tensors of a sender's call, if the receiver will be able to repeat it."""
-        signature, named = self.site.signature, dict[str, Tensor]()
+        signature = self.site.signature
+        named: dict[str, Tensor] = {}
         if getattr(given.get(signature.inputs[0].name), "ndim", None) == len(signature.inputs[0].shape):
             given = {name: value[None] if isinstance(value, Tensor) else value for name, value in given.items()}
         rest = self.site.completed(given)
@@ -106,11 +147,24 @@ class Half(nn.Module):
             if known.is_in_header and not (tensor is None and known.is_optional):
                 named[known.name] = self._checked(tensor, known, named)
         for name, value in rest.items():
-            is_harmless = name == "use_cache" or self._ignores(name, value, named)
+            is_harmless = name == "use_cache" or self.ignores(name, value, named)
             if not is_harmless and (isinstance(value, Tensor) or value != signature.constants.get(name)):
                 advice = "Use sender.stream() for a cache." if hasattr(value, "get_seq_length") else "Leave it out."
                 raise ValueError(f"Sender: calibration did not pass this '{name}', so the receiver cannot. {advice}")
         return named
+
+    def ignores(self, name: str, value: Any, named: Mapping[str, Tensor]) -> bool:
+        """Whether the model never reads this further tensor, as happens to some outputs of a tokenizer."""
+        ignored = vars(self).setdefault("_ignored", set())
+        if not isinstance(value, Tensor) or not value.dim():
+            return False
+        if name not in ignored:
+            inputs = self.with_blanks({key: tensor[:1] for key, tensor in {**named, name: value}.items()})
+            with DenseBlanks():
+                flow, _ = trace(self.model, inputs, lambda: self.run(inputs, lambda place, output: output))
+            if len(flow.descendants([flow.inputs[name]])) == 1:
+                ignored.add(name)
+        return name in ignored
 
     def encode(self, named: Mapping[str, Any], room: np.ndarray | None) -> list[bytes]:
         """Return the payload of each sample."""
@@ -175,8 +229,9 @@ class Half(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         for module, name in self._blanks:
-            vars(module)[name] = blank_like(vars(module)[name], fn)
-        return super()._apply(fn, recurse)
+            if name in vars(module):  # It stands for a parameter.
+                vars(module)[name] = converted(vars(module)[name], fn)
+        return super()._apply(lambda tensor: converted(tensor, fn), recurse)
 
     def _kind(self, known: Input) -> dict[str, Any]:
         """Floating-point inputs follow casts of the model."""
@@ -187,25 +242,25 @@ class Half(nn.Module):
         if not isinstance(tensor, Tensor):
             raise ValueError(f"Sender: expected the tensor '{known.name}', as in calibration, but got {tensor!r:.40}.")
         like = earlier.get(known.sized_like or "")
-        shape, expected = list(tensor.shape[1:]), known.shape if like is None else list(like.shape[1:])
+        shape = list(tensor.shape[1:])
+        expected = known.shape if like is None else list(like.shape[1:])
         may_differ = self.site.signature.can_resize and like is None and len(shape) == len(expected)
         if shape != expected and not may_differ:
             raise ValueError(f"Sender: expected a batch of {expected} for '{known.name}', not {list(tensor.shape)}.")
         if not known.allows(shape, self.max_growth):
             raise ValueError(
                 f"Sender: '{known.name}' has size {shape}, which is empty or over {self.max_growth} times the "
-                f"calibrated {known.shape}. Raise max_growth in split."
+                f"calibrated {known.shape}, with no side counted as under half. Raise max_growth in split."
             )
         if known.role == "flags" and not tensor.eq(tensor.bool()).all():
             raise ValueError(f"Sender: the mask '{known.name}' may hold only zeros and ones.")
         return tensor
 
-    def _ignores(self, name: str, value: Any, named: dict[str, Tensor]) -> bool:
-        """Whether the model never reads this further tensor, as happens to some outputs of a tokenizer."""
-        ignored = vars(self).setdefault("_ignored", set())
-        if isinstance(value, Tensor) and name not in ignored:
-            inputs = self.with_blanks({key: tensor[:1] for key, tensor in {**named, name: value}.items()})
-            flow, _ = trace(self.model, inputs, lambda: self.run(inputs, lambda place, output: output))
-            if len(flow.descendants([flow.inputs[name]])) == 1:
-                ignored.add(name)
-        return isinstance(value, Tensor) and name in ignored
+
+def _refuse_absent_layer(name: str, cut_layers: int, is_past_cut: bool, layer: nn.Module, args: Any) -> None:
+    """Pickled halves name this hook."""
+    if (layers_passed() == cut_layers) == is_past_cut:
+        raise ValueError(
+            f"on this input the model runs '{name}', which it did not on the calibrated ones, and whose weights went "
+            "to the other half. Calibrate on inputs like this one."
+        )

@@ -1,7 +1,9 @@
 """The two modules that ``split`` returns."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -13,12 +15,14 @@ from torch_gibq.errors import PacketError
 from torch_gibq.running.call import Call
 from torch_gibq.running.joining import join, pick
 from torch_gibq.surgery.inserting.attachment import InsertedBottleneck
-from torch_gibq.surgery.tracing.language import cache_in
+from torch_gibq.surgery.tracing.language import MASK, cache_in
 from torch_gibq.surgery.tracing.taps import at_cut, handling
 
 from .half import Half
 from .hollow import ShapesOnly
+from .settings import check_settings
 from .streams import ReceiverStream, SenderStream, check_cut_is_in_encoder
+from .trials import kinds_of
 
 _stop_at_cut = _deliver_at_cut = at_cut  # Halves that were pickled at format 1 name their hooks so.
 
@@ -30,6 +34,7 @@ class Sender(Half):
     """
 
     unused_tensors: ClassVar = {"synthesis": "analysis", "inverse_gain": "gain"}
+    is_past_cut = False
 
     @torch.no_grad()
     def forward(self, *args: Any, max_bytes: MaxBytes = None, **kwargs: Any) -> list[bytes]:
@@ -50,9 +55,14 @@ class Sender(Half):
         return SenderStream(self)
 
     def _send(self, given: Mapping[str, Any], max_bytes: MaxBytes) -> list[bytes]:
-        named, frame = self.check_inputs(given), self.site.frame
-        if not (samples := len(next(iter(named.values())))):
+        named = self.check_inputs(given)
+        samples = len(next(iter(named.values())))
+        if not samples:
             return []
+        if self.mismatches:
+            for kind in kinds_of(self.site, named):
+                self.check_is_matched(kind)
+        frame = self.site.frame
         headers = self.site.signature.headers(named, samples)
         room = None if max_bytes is None and frame.cap is None else frame.room(max_bytes, samples, headers)
         return frame.write(self.encode(named, room), lambda: self.checksum_keys(samples), headers)
@@ -69,11 +79,18 @@ class Receiver(Half):
     """
 
     unused_tensors: ClassVar = {"analysis": "synthesis", "gain": "inverse_gain"}
+    is_past_cut = True
 
     def __init__(
-        self, model: nn.Module, bottleneck: InsertedBottleneck, kept: set[int], max_growth: float, skipped: list[str]
+        self,
+        model: nn.Module,
+        bottleneck: InsertedBottleneck,
+        kept: set[int],
+        max_growth: float,
+        skipped: list[str],
+        absent: Sequence[str] = (),
     ) -> None:
-        super().__init__(model, bottleneck, kept, max_growth)
+        super().__init__(model, bottleneck, kept, max_growth, absent)
         for layer in map(self.model.get_submodule, skipped):
             layer.forward = ShapesOnly(layer)  # type: ignore[method-assign]
 
@@ -93,8 +110,13 @@ class Receiver(Half):
 
     @torch.no_grad()
     def generate(self, packets: Sequence[bytes | None], **options: Any) -> Any:
-        """Return what an encoder-decoder model's own ``generate`` makes of the packets, given its ``options``."""
+        """Return what an encoder-decoder model's own ``generate`` makes of the packets, given its ``options``.
+
+        Raises:
+            ValueError: For an option, or a setting of a generation config, that the receiver is not known to honour.
+        """
         check_cut_is_in_encoder(self)
+        check_settings(self.model, options, [MASK, *(known.name for known in self.site.signature.inputs)])
         return self._for_each_size(as_packets(packets), options, set(), self._generate)
 
     def stream(self) -> ReceiverStream:
@@ -116,7 +138,8 @@ class Receiver(Half):
         outputs = []
         for places, headers, payloads in groups:
             named = self.inputs_for(headers)
-            if missing := sorted(needed - named.keys()):
+            missing = sorted(needed - named.keys())
+            if missing:
                 raise ValueError(
                     f"Receiver: only the layers after the cut read '{missing[0]}'. Pass it to the receiver."
                 )
@@ -125,11 +148,8 @@ class Receiver(Half):
                 outputs.append(run(named, payloads, part))
             except (RuntimeError, ValueError, IndexError, AssertionError) as error:
                 header = headers[0]
-                if (
-                    isinstance(error, PacketError)
-                    or own
-                    or (not header.contents and header == self.site.usual_header())
-                ):
+                is_usual = not header.contents and header == self.site.usual_header()
+                if isinstance(error, PacketError) or own or is_usual:
                     raise
                 raise PacketError(
                     f"Receiver: the model refuses the header of a packet, with sizes {header.shapes}: {error}"
@@ -142,7 +162,8 @@ class Receiver(Half):
         for known in (known for known in self.site.signature.inputs if known.name in own):
             if known.role not in ("receiver", "values"):
                 raise ValueError(f"Receiver: '{known.name}' is an input of the sender. Pass it there.")
-            if isinstance(given := own[known.name], Tensor) and given.shape[:1] != (samples,):
+            given = own[known.name]
+            if isinstance(given, Tensor) and given.shape[:1] != (samples,):
                 raise ValueError(f"Receiver: got {samples} packets, but '{known.name}' of shape {tuple(given.shape)}.")
 
     def _run(self, named: dict[str, Any], payloads: Sequence[bytes | None], own: Mapping[str, Any]) -> Any:
@@ -150,7 +171,38 @@ class Receiver(Half):
         return self.site.cut.exchange(named, self.run, self.decoder(named, payloads))
 
     def _generate(self, named: dict[str, Any], payloads: Sequence[bytes | None], options: Mapping[str, Any]) -> Any:
+        model: Any = self.model
         cut = self.site.cut
+        mask = options.get(MASK)
+        if mask is not None and not mask.all() and not self.ignores(MASK, mask, named):
+            raise ValueError(f"the sender did not see this '{MASK}', since calibration had none. Calibrate with one.")
         tensors = self.decoder(named, payloads)(cut.collect(self.with_blanks(named), self.run))
-        with handling(functools.partial(cut.replace, tensors=tensors)):
-            return self.model.generate(**{**cut.replace_inputs(named, tensors), **options})  # type: ignore[operator]
+
+        name = self.site.signature.inputs[0].name
+        inputs = cut.replace_inputs({**named, name: _recognisable(named[name])}, tensors)
+        with handling(functools.partial(cut.replace, tensors=tensors)), _only_on(inputs[name], model.get_encoder()):
+            return model.generate(**{**inputs, **options})
+
+
+def _recognisable(blank: Tensor) -> Tensor:
+    """Zeros would look the same after a shift, so a blank sound becomes a ramp."""
+    if not blank.is_floating_point():
+        return blank
+    return torch.linspace(0, 1, blank.numel(), device=blank.device).to(blank.dtype).view_as(blank)
+
+
+@contextlib.contextmanager
+def _only_on(source: Tensor, encoder: nn.Module) -> Iterator[None]:
+    """Refuse this thread a pass of the encoder over anything else, for which the packets would stand in unseen."""
+    thread = threading.get_ident()
+
+    def check(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        tensors = (value for value in (*args, *kwargs.values()) if isinstance(value, Tensor))
+        if threading.get_ident() == thread and not any(torch.equal(tensor.to(source), source) for tensor in tensors):
+            raise ValueError(
+                "generate runs the encoder again on a part of its input, which the packets do not hold. Whisper does "
+                "so after a timestamp that leaves speech over: pass force_unique_generate_call=True."
+            )
+
+    with encoder.register_forward_pre_hook(check, with_kwargs=True):
+        yield

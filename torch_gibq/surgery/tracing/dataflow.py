@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, NamedTuple
@@ -45,13 +45,15 @@ class Dataflow:
 
     parents: list[list[int]] = field(default_factory=list)
     inputs: dict[str, int] = field(default_factory=dict)
-    weights: dict[int, int] = field(default_factory=dict)
-    """The node of each parameter and buffer, by its ``id``."""
+    weights: dict[str, int] = field(default_factory=dict)
+    """The node of each parameter and buffer, by its first name."""
     calls: list[ModuleCall] = field(default_factory=list)
     """The calls of modules, in order of return."""
     outputs: list[int] = field(default_factory=list)
     decisions: list[int] = field(default_factory=list)
     """Operations that handed a value to Python, which may steer whatever follows."""
+    sizes: list[int] = field(default_factory=list)
+    """Nodes whose values may set a shape: the numbers that went to Python, and the masks or counts of a selection."""
     lengths: list[int] = field(default_factory=list)
     """The lengths of packed sequences. They decide shapes, so both ends need them."""
     permutations: dict[int, list[int]] = field(default_factory=dict)
@@ -109,8 +111,8 @@ def trace(model: nn.Module, inputs: Mapping[str, Any], run: Callable[[], Any]) -
     for name, value in inputs.items():
         if isinstance(value, Tensor):
             flow.inputs[name] = watcher.add([value], [])
-    for weight in chain(model.parameters(), model.buffers()):
-        flow.weights[id(weight)] = watcher.add([weight], [])
+    for name, weight in chain(model.named_parameters(), model.named_buffers()):
+        flow.weights[name] = watcher.add([weight], [])
 
     with contextlib.ExitStack() as hooks, evaluating(model), torch.no_grad():
         for name, module in model.named_modules():
@@ -170,7 +172,10 @@ class _Watcher(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        name, made = func.overloadpacket.__name__, _tensors(result)
+        name = func.overloadpacket.__name__
+        made = _tensors(result)
+        if torch.Tag.dynamic_output_shape in func.tags:
+            self.flow.sizes.append(self.add([], self.sources(_selectors(name, args))))
         if name == "_pack_padded_sequence":  # Its second result depends on the lengths alone.
             self.flow.lengths.append(self.add([made.pop()], self.sources([args[1]])))
         reads_only_shape = name.endswith("_like") or name.startswith("new_")
@@ -179,11 +184,20 @@ class _Watcher(TorchDispatchMode):
         )
         if not made:
             self.flow.decisions.append(node)
+        if type(result) in (int, float):
+            self.flow.sizes.append(node)
         if name in ("permute", "transpose"):
             self.flow.permutations[node] = _order(name, *args)
         if name in ("eq", "ne") and type(args[1]) is int and not args[0].is_floating_point():
             self.flow.comparisons[node] = args[1]
         return result
+
+
+def _selectors(name: str, args: Sequence[Any]) -> list[Tensor]:
+    """Return the arguments whose values set the shape of an operation's result."""
+    if name == "index":
+        return [index for index in _tensors(args[1]) if index.dtype in (torch.bool, torch.uint8)]
+    return [args[1]] if name == "masked_select" else _tensors(args[0])
 
 
 def _order(name: str, tensor: Tensor, *dims: Any) -> list[int]:

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-MASK, POSITIONS = "attention_mask", "position_ids"
+MASK = "attention_mask"
+POSITIONS = "position_ids"
+_POSITION_LIMITS = ("max_target_positions", "max_position_embeddings", "max_seq_len")
 _CACHE_NAMES = ("cache", "past_key_values")
 
 
@@ -29,6 +31,17 @@ def is_causal(model: nn.Module) -> bool:
     return hasattr(model, "generate") or any(getattr(module, "is_causal", False) is True for module in model.modules())
 
 
+def counts_up(positions: Tensor) -> bool:
+    """Whether each row is 0, 1, 2 and so on."""
+    return bool((positions == torch.arange(positions.shape[-1], device=positions.device)).all())
+
+
+def position_limit(model: Any) -> int | None:
+    """Return how many positions the model was built for. Only one with a table of positions cannot go further."""
+    limits = (getattr(model.config, name, None) for name in _POSITION_LIMITS)
+    return next((limit for limit in limits if isinstance(limit, int)), None)
+
+
 def cache_in(arguments: Mapping[str, Any]) -> Any:
     return next((arguments[name] for name in _CACHE_NAMES if hasattr(arguments.get(name), "get_seq_length")), None)
 
@@ -48,9 +61,10 @@ def new_cache(model: Any) -> Any:
     return cache
 
 
-def fill_skipped_layers(cache: Any, samples: int, length: int) -> None:
+def fill_skipped_layers(cache: Any, layers: int, samples: int, length: int) -> None:
     """A model counts its tokens by the cache of its first layer. So layers that did not run get a zero for each."""
-    for index in range(len(cache.layers)):
-        if missing := length - cache.get_seq_length(index):
+    for index in range(layers):
+        missing = length - cache.get_seq_length(index)
+        if missing:
             blank = torch.zeros(samples, 1, missing, 1, device="cpu")
             cache.update(blank, blank, index)

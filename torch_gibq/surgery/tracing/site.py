@@ -16,7 +16,7 @@ from torch_gibq.coding.request import positions_of
 from torch_gibq.running.batches import Batches, calls
 from torch_gibq.running.call import Call
 
-from .language import POSITIONS, past_length
+from .language import POSITIONS, counts_up, past_length
 from .signature import Signature
 from .taps import Cut, Found, Tap
 
@@ -38,6 +38,8 @@ class Site:
     """The most bytes of a packet."""
     is_causal: bool = False
     """Whether the tokens of a call may continue those in a cache."""
+    counts_from_zero: bool = True
+    """Whether the model, given no positions, takes 0, 1, 2 and so on. OPT and RoBERTa skip the padding instead."""
 
     @property
     def cut(self) -> Cut:
@@ -57,7 +59,10 @@ class Site:
         return self.packets.frame
 
     def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        fields = dataclasses.asdict(self)
+        if self.counts_from_zero:
+            del fields["counts_from_zero"]
+        return fields
 
     @classmethod
     def from_json(cls, fields: Any) -> "Site":
@@ -94,16 +99,21 @@ class Site:
         """Fill in a mask that was left out, and leave out the optional inputs that hold just what the model assumes."""
         named = {name: value for name, value in named.items() if value is not None}
         for known in self.signature.inputs:
-            tensor, like = named.get(known.name), named.get(known.sized_like or "")
+            tensor = named.get(known.name)
+            like = named.get(known.sized_like or "")
             if tensor is None and known.name == self.mask and like is not None and not known.is_optional:
                 named[known.name] = torch.full_like(like, self.real_flag, dtype=getattr(torch, known.dtype))
             elif isinstance(tensor, Tensor) and known.is_optional and known.role in ("flags", "positions"):
-                usual = torch.arange(tensor.shape[-1], device=tensor.device) if known.role == "positions" else 1
-                if (tensor == usual).all():
+                if self._is_assumed(known, tensor):
                     del named[known.name]
                 elif like is not None and tensor.shape[:-1] == (1,):
                     named[known.name] = tensor.expand(len(like), -1)
         return named
+
+    def _is_assumed(self, known: Input, tensor: Tensor) -> bool:
+        if known.role == "flags":
+            return bool((tensor == 1).all())
+        return self.counts_from_zero and counts_up(tensor)
 
     def headers_of(self, named: Mapping[str, Any]) -> list[bytes]:
         """Return the headers that a sender would write for a call of the whole model, as far as it could."""

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
@@ -14,13 +15,13 @@ from torch_gibq.coding.call_header import Input
 from torch_gibq.coding.layout import Layout
 from torch_gibq.running.call import Call, batch_dim_of, is_tensor_list
 from torch_gibq.running.habits import positional_names, takes_list
-from torch_gibq.running.models import device_of
-from torch_gibq.running.outputs import tensors_within
+from torch_gibq.running.models import device_of, evaluating
+from torch_gibq.running.outputs import are_close, tensors_within
 from torch_gibq.running.tasks.detection import are_detections
 
 from .crossing import named_leaf, other_crossings
 from .dataflow import Dataflow, ModuleCall, trace
-from .language import cache_argument, is_causal
+from .language import MASK, POSITIONS, cache_argument, is_causal
 from .layouts import find_layout
 from .roles import choose_mask, first_roles, settle_roles
 from .signature import Signature, as_batches, name_arguments
@@ -76,6 +77,8 @@ def survey(
         None if mask is None else mask.name,
         real_flag,
         is_causal=is_causal(model),
+        counts_from_zero=all(known.role != "positions" for known in inputs)
+        or _counts_from_zero(model, signature, named),
     )
     layouts = [Layout(layout.dim) if masked else layout for (layout, _), masked in zip(found, is_masked, strict=True)]
     given = samples * sum(math.prod(known.shape) for known in signature.inputs)
@@ -131,6 +134,22 @@ def _trace(model: nn.Module, signature: Signature, named: Mapping[str, Tensor], 
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in inputs.values())
         error.args = (f"{error}\nThe model was given data of shape {shapes}. Dimension 0 of data must be the batch.",)
         raise
+
+
+def _counts_from_zero(model: nn.Module, signature: Signature, named: Mapping[str, Tensor]) -> bool:
+    """Whether positions from zero change nothing, on a sample in which every second token is hidden."""
+    sample = {name: batch[:1].to(device_of(model)) for name, batch in named.items()}
+    tokens = sample.pop(POSITIONS, next(iter(sample.values())))
+    positions = torch.arange(tokens.shape[1], device=tokens.device)[None]
+    if MASK in signature.positional:
+        sample[MASK] = ((positions.flip(1) + 1) % 2).to(sample.get(MASK, positions).dtype)
+    try:
+        with evaluating(model), torch.no_grad():
+            assumed = signature.call(sample).copy().run(model)
+            counted = signature.call({**sample, POSITIONS: positions}).copy().run(model)
+    except (TypeError, ValueError, RuntimeError, AttributeError):  # It needs positions, or takes no such mask.
+        return False
+    return are_close(next(tensors_within(assumed)), next(tensors_within(counted)), share=1e-5)
 
 
 def _batch_dim(call: ModuleCall, leaf: int, samples: int, another: Callable[[], Dataflow]) -> int | None:

@@ -112,12 +112,14 @@ class Cut:
 
 # Each thread has its own value of a context variable, so calls do not mix.
 _HANDLER: contextvars.ContextVar[Handler] = contextvars.ContextVar("handler")
+_LAYERS_PASSED = contextvars.ContextVar("layers passed", default=0)
 
 
 @contextlib.contextmanager
 def handling(handler: Handler) -> Iterator[None]:
     """Let ``handler`` serve the hooks of :func:`hook_cut` in the block."""
     token = _HANDLER.set(handler)
+    _LAYERS_PASSED.set(0)
     try:
         yield
     finally:
@@ -133,9 +135,16 @@ def hook_cut(model: nn.Module, cut: Cut) -> contextlib.ExitStack:
 
 
 def at_cut(layer: nn.Module, args: Any, output: Any, place: int = 0) -> Any:
-    if (handler := _HANDLER.get(None)) is None:
+    handler = _HANDLER.get(None)
+    if handler is None:
         raise ValueError("this model is one half of a split one. Call the sender or the receiver that holds it.")
+    _LAYERS_PASSED.set(place + 1)
     return handler(place, output)
+
+
+def layers_passed() -> int:
+    """Return how many of the cut's layers have run in the block of :func:`handling` that is under way."""
+    return _LAYERS_PASSED.get()
 
 
 def feature_leaves(output: Any) -> list[Features]:
