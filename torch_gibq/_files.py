@@ -76,12 +76,19 @@ def writing_folder(folder: Path, kinds: Mapping[str, FileKind]) -> Iterator[Path
     Their places in ``folder`` are checked before the block runs. After it, they take those places in the order of
     ``kinds``, as in ``write_atomically``, but none does until all are on the disk. Other files in ``folder`` stay.
     """
-    make_folder(folder)
-    for name, kind in kinds.items():
-        check_output(folder / name, kind, "Move it, or name another folder.")
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial") as scratch:
-        yield Path(scratch)
-        _write_together((folder / name, Path(scratch, name).read_bytes()) for name in kinds)
+    new_folders = [place for place in (folder, *folder.parents) if not place.exists()]
+    try:
+        make_folder(folder)
+        for name, kind in kinds.items():
+            check_output(folder / name, kind, "Move it, or name another folder.")
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".partial") as scratch:
+            yield Path(scratch)
+            _write_together((folder / name, Path(scratch, name).read_bytes()) for name in kinds)
+    except BaseException:
+        for place in new_folders:
+            with contextlib.suppress(OSError):
+                place.rmdir()
+        raise
 
 
 def make_folder(folder: Path) -> None:

@@ -37,10 +37,14 @@ class Description:
     """The model's output, with the number of a graph's output in the place of each tensor."""
     graphs: dict[str, int]
     """The CRC-32 of each graph's file."""
+    served: dict[str, list[list[int]]] = dataclasses.field(default_factory=dict)
+    """The ranges of ``"samples"`` and of ``"tokens"`` at which the graphs repeat the model, unless all do."""
 
     def to_bytes(self) -> bytes:
         settings, arrays = StoredCode.of(self.code)
         fields = dataclasses.asdict(dataclasses.replace(self, code=settings))  # type: ignore[arg-type]
+        if not self.served:
+            del fields["served"]
         text = json.dumps(fields, separators=(",", ":"))
         metadata = {"torch_gibq_format": _VERSION, "description": text, "crc32": _checksum(text, arrays)}
         return safetensors.numpy.save(arrays, metadata)

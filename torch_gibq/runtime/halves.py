@@ -60,6 +60,10 @@ class _Half:
                 raise ValueError(f"the graph takes '{name}' of the size {expected} alone, not {list(shape)}.")
         if len(lengths) > 1:
             raise ValueError(f"the inputs have different numbers of tokens, {sorted(lengths)}.")
+        for unit, ranges in description.served.items():
+            count = samples if unit == "samples" else max(lengths, default=0)
+            if not any(first <= count <= last for first, last in ranges):
+                raise ValueError(f"the graph repeats the model only for {unit} in {ranges!s:.80}, not for {count}.")
         mask = named.get(description.packets.mask or "")
         real = None if mask is None else mask.astype(bool) == description.packets.real_flag
         return wanted_slots(description.parts, samples, max(lengths, default=0), real)

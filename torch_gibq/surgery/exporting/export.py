@@ -4,7 +4,6 @@ import copy
 import importlib.util
 import math
 import os
-import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_gibq._files import ONNX_GRAPH, SAFETENSORS, writing_folder
 from torch_gibq._tensors import cpu_by_default
 from torch_gibq.running.batches import as_call
-from torch_gibq.running.models import copy_model, dtype_of, unwrap
+from torch_gibq.running.models import copy_model, dtype_of, keeping_random_state, scratch_copy, unwrap
 from torch_gibq.runtime import halves as runtime
 from torch_gibq.runtime.description import CODER_FILE, Description, file_checksum
 from torch_gibq.runtime.halves import LENGTHS, SLOTS, takes_length
@@ -22,14 +22,19 @@ from torch_gibq.runtime.parts import Part
 from torch_gibq.surgery.inserting.attachment import bare_copy, require_bottleneck, without_nested_tensors
 from torch_gibq.surgery.splitting.halves import Sender
 from torch_gibq.surgery.splitting.split import split
+from torch_gibq.surgery.splitting.trials import kinds_of
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.taps import hook_cut
 
 from .graphs import ReceiverGraph, SenderGraph, outline
 from .onnx_files import write_graph
+from .sizes import Trials
 
 _TRACED_SAMPLES = 3
 _UNSERVED_FORMS = {"list": "a list of images", "time": "time first", "packed": "packed sequences"}
+# The tables, which vouch for the graphs, take their place last.
+_FILES = {runtime.Sender.graph_file: ONNX_GRAPH, runtime.Receiver.graph_file: ONNX_GRAPH, CODER_FILE: SAFETENSORS}
+_LONGEST_TEXT = 1 << 40
 
 
 @torch.inference_mode(False)
@@ -37,7 +42,8 @@ def export(model: nn.Module, folder: str | os.PathLike[str], example: Any, *, ma
     """Write ``sender.onnx``, ``receiver.onnx`` and ``coder.safetensors`` for a model with a bottleneck.
 
     The batch and the number of tokens stay free, and all other sizes are the example's. The graphs work in float32.
-    Each is run and compared with the model before anything in ``folder`` changes.
+    Each is run and compared with the model before anything in ``folder`` changes. If the model's code branches on
+    its batch or length, a warning names the sizes that take the example's branch, and the runtime refuses the others.
 
     Args:
         example: One batch, as for ``insert``.
@@ -45,24 +51,25 @@ def export(model: nn.Module, folder: str | os.PathLike[str], example: Any, *, ma
 
     Raises:
         ValueError: If the runtime does not serve this model, with the cause.
+        OSError: If the files cannot be written, or would replace files of another kind. The folder stays as it was.
     """
-    if missing := [name for name in ("onnx", "onnxscript", "onnxruntime") if not importlib.util.find_spec(name)]:
-        raise ImportError(f"gibq.export needs {missing[0]}. Run: pip install 'torch_gibq[onnx]'")
-    model, folder = unwrap(model), Path(folder)
+    for package in ("onnx", "onnxscript", "onnxruntime"):
+        if not importlib.util.find_spec(package):
+            raise ImportError(f"gibq.export needs {package}. Run: pip install 'torch_gibq[onnx]'")
+    model = unwrap(model)
+    folder = Path(folder)
     _check_is_served(require_bottleneck(model).site)
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"cannot export to {folder}, which is a file. Name a folder.")
     if dtype_of(model) != torch.float32 or not all(weight.is_cpu for weight in model.parameters()):
         model = copy_model(model).to("cpu", torch.float32)
-    with cpu_by_default(), torch.no_grad():
+    with cpu_by_default(), torch.no_grad(), keeping_random_state(model):
         sender = split(model, max_growth=max_growth)[0]
-        named, bare = _example_inputs(sender, example), bare_copy(model)
-        folder.mkdir(parents=True, exist_ok=True)
-        with without_nested_tensors(bare), tempfile.TemporaryDirectory(dir=folder, prefix=".partial") as aside:
-            hook_cut(bare, sender.site.cut)
-            _write(bare, sender, named, Path(aside))
-            for path in sorted(Path(aside).iterdir(), reverse=True):  # The tables, which vouch for the graphs, go last.
-                path.replace(folder / path.name)
+        named = _example_inputs(sender, example)
+        bare = scratch_copy(bare_copy(model))
+        hook_cut(bare, sender.site.cut)
+        with without_nested_tensors(bare), writing_folder(folder, _FILES) as scratch:
+            _write(bare, sender, named, scratch)
 
 
 def _check_is_served(site: Site) -> None:
@@ -81,7 +88,8 @@ def _check_is_served(site: Site) -> None:
 
 def _example_inputs(sender: Sender, example: Any) -> dict[str, Tensor]:
     """Exporters fix a size of one, so the batch is filled up."""
-    call, site = as_call(example).to(torch.device("cpu")), sender.site
+    call = as_call(example).to(torch.device("cpu"))
+    site = sender.site
     named = sender.check_inputs(sender.read_inputs(call.args, call.kwargs))
     first = named[site.signature.inputs[0].name]
     if not len(first):
@@ -99,32 +107,48 @@ def _example_inputs(sender: Sender, example: Any) -> dict[str, Tensor]:
 
 
 def _write(model: nn.Module, sender: Sender, named: dict[str, Tensor], folder: Path) -> None:
-    site, bottleneck = sender.site, copy.deepcopy(sender.bottleneck)
-    code, first = bottleneck.quantizer.as_arrays(), SenderGraph(model, bottleneck, list(named))
+    site = sender.site
+    bottleneck = copy.deepcopy(sender.bottleneck)
+    code = bottleneck.quantizer.as_arrays()
     tokens = _token_inputs(site, named)
-    shapes: dict[str, list[int | None]] = {
-        name: [None] if name in tokens else list(x.shape[1:]) for name, x in named.items()
-    }
-    parts, slots = _parts(first, named, tokens), bottleneck.quantizer(first(*named.values()))
+    for kind in kinds_of(site, named):
+        sender.check_is_matched(kind)
+    shapes: dict[str, list[int | None]] = {name: list(batch.shape[1:]) for name, batch in named.items()}
+    shapes |= {name: [None] for name in tokens}
 
     known = [each for each in site.signature.inputs if each.name in named]
-    travelling = {each.name: named[each.name] for each in known if each.role != "data" or takes_length(each, shapes)}
+    travelling = [each.name for each in known if each.role != "data" or takes_length(each, shapes)]
     absent = {name: batch for name, batch in named.items() if name not in travelling}
-    second = ReceiverGraph(model, bottleneck, list(travelling), absent)
-    given = {SLOTS: slots, LENGTHS: torch.full((len(slots),), float(site.cap or 1)), **travelling}
-    output = outline(second.output(*given.values()), tensors := list[Tensor]())
-    if any(tensor.shape[:1] != slots.shape[:1] for tensor in tensors):
+    first = SenderGraph(model, bottleneck, list(named))
+    second = ReceiverGraph(model, bottleneck, travelling, absent)
+    parts = _parts(first, named, tokens)
+
+    def received(inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        slots = bottleneck.quantizer(first(*(batch.clone() for batch in inputs.values())))
+        lengths = torch.full((len(slots),), float(site.cap or 1))
+        # The receiver has only zeros for the data.
+        blanks = {each.name: torch.zeros_like(inputs[each.name]) for each in known if each.role == "data"}
+        return {SLOTS: slots, LENGTHS: lengths, **{name: blanks.get(name, inputs[name]) for name in travelling}}
+
+    given = received(named)
+    tensors: list[Tensor] = []
+    output = outline(second.output(*given.values()), tensors)
+    if any(tensor.shape[:1] != (_TRACED_SAMPLES,) for tensor in tensors):
         raise ValueError("cannot export this model: the runtime needs the batch first in each of its output tensors.")
 
     rows_are_tokens = any(part.rows is None for part in parts)
-    graphs = {runtime.Sender.graph_file: (first, named), runtime.Receiver.graph_file: (second, given)}
-    for name, (graph, inputs) in graphs.items():
-        write_graph(graph, inputs, [*tokens, *[SLOTS] * rows_are_tokens], folder / name)
-    checksums = {name: file_checksum(folder / name) for name in graphs}
-    key, growth = bottleneck.quantizer.fingerprint(), sender.max_growth
-    (folder / CODER_FILE).write_bytes(
-        Description(code, site.packets, parts, key, growth, shapes, output, checksums).to_bytes()
-    )
+    sequences = [*tokens, SLOTS] if rows_are_tokens else tokens
+    graphs = {
+        "sender": (write_graph(first, named, sequences, folder / runtime.Sender.graph_file), dict),
+        "receiver": (write_graph(second, given, sequences, folder / runtime.Receiver.graph_file), received),
+    }
+    longest = max((sender.max_growth * each.shape[0] for each in known if each.name in tokens), default=1)
+    served = Trials(graphs, site, named, tokens).served_sizes(int(min(longest, _LONGEST_TEXT)))
+
+    checksums = {name: file_checksum(folder / name) for name in _FILES if name != CODER_FILE}
+    key = bottleneck.quantizer.fingerprint()
+    description = Description(code, site.packets, parts, key, sender.max_growth, shapes, output, checksums, served)
+    (folder / CODER_FILE).write_bytes(description.to_bytes())
 
 
 def _token_inputs(site: Site, named: Mapping[str, Tensor]) -> list[str]:

@@ -17,7 +17,10 @@ class _Graph(nn.Module):
 
     def __init__(self, model: nn.Module, bottleneck: InsertedBottleneck, names: Sequence[str]) -> None:
         super().__init__()
-        self.model, self.bottleneck, self.names, self.site = model, bottleneck, list(names), bottleneck.site
+        self.model = model
+        self.bottleneck = bottleneck
+        self.names = list(names)
+        self.site = bottleneck.site
         self.eval()
 
     def run(self, named: Mapping[str, Any], handler: Handler) -> Any:
@@ -53,7 +56,8 @@ class ReceiverGraph(_Graph):
         self.absent = {name: (tuple(batch.shape[1:]), batch.dtype) for name, batch in absent.items()}
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        outline(self.output(*inputs), tensors := list[Tensor]())
+        tensors: list[Tensor] = []
+        outline(self.output(*inputs), tensors)
         return tuple(tensors)
 
     def output(self, slots: Tensor, lengths: Tensor, *inputs: Tensor) -> Any:

@@ -1,59 +1,101 @@
-"""Writes a module as an ONNX file, and checks the file against the module."""
+"""Writes a module as an ONNX file, and tells what the exporter assumed of its sizes."""
 
+import ast
 import contextlib
 import io
 import logging
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_gibq.runtime.sessions import import_onnxruntime
 
-_TOLERANCE = 2e-3
+Guard = Callable[[int, int], bool]
+"""Given the numbers of samples and of tokens, it says whether the code would take the branch that was traced."""
 
 
-def write_graph(module: nn.Module, inputs: Mapping[str, Tensor], sequences: Collection[str], path: Path) -> None:
+class OnnxGraph(NamedTuple):
+    module: nn.Module
+    session: Any
+    guards: list[Guard]
+
+    def run(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        arrays = {each.name: inputs[each.name].numpy() for each in self.session.get_inputs()}
+        return list(map(torch.from_numpy, self.session.run(None, arrays)))
+
+
+def write_graph(module: nn.Module, inputs: Mapping[str, Tensor], sequences: Collection[str], path: Path) -> OnnxGraph:
     """The batch stays free, and so does dimension 1 of the inputs that ``sequences`` names."""
     onnxruntime = import_onnxruntime()
     free = torch.export.Dim.AUTO
     sizes = tuple({0: free, 1: free} if name in sequences else {0: free} for name in inputs)
-    try:
-        with _quietly():
-            program = torch.export.export(module, tuple(inputs.values()), dynamic_shapes=(sizes,), strict=False)
-            graph = torch.onnx.export(program, input_names=list(inputs), dynamo=True, verbose=False)
-            assert graph is not None
-            for node in graph.model.graph:
-                node.metadata_props.clear()  # They hold stack traces, and with them the paths of this machine.
-            graph.save(path, external_data=False)
-            session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-    except Exception as error:  # The exporters raise many types.
-        cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
-        raise ValueError(f"ONNX cannot express this model, so it cannot be exported: {cause}") from error
+    with _blaming_the_model(), _quietly():
+        program = torch.export.export(module, tuple(inputs.values()), dynamic_shapes=(sizes,), strict=False)
+        guards = _guards(program, sizes)
+        graph = torch.onnx.export(program, input_names=list(inputs), dynamo=True, verbose=False)
+        assert graph is not None
+        for node in graph.model.graph:
+            node.metadata_props.clear()  # They hold stack traces, and with them the paths of this machine.
+        graph.save(path, external_data=False)
     if len(list(path.parent.glob(f"{path.name}*"))) > 1:
-        raise ValueError(f"cannot export the {path.stem}: its weights pass the 2 GB that an ONNX file holds.")
-
-    # Other sizes, and a batch in another order, show whatever the trace took for a constant.
-    shorter = {name: (x[1:, :-1] if name in sequences else x[1:]).flip(0).contiguous() for name, x in inputs.items()}
-    for trial in (inputs, shorter, {name: x[:1] for name, x in inputs.items()}):
-        expected = module(*(tensor.clone() for tensor in trial.values()))
-        try:
-            actual = session.run(None, {each.name: trial[each.name].numpy() for each in session.get_inputs()})
-        except Exception as error:
-            raise ValueError(
-                f"cannot export the {path.stem}: the model's code fixes its batch or length. {error}"
-            ) from error
-        if not all(map(_agree, actual, [expected] if isinstance(expected, Tensor) else expected)):
-            raise ValueError(f"cannot export the {path.stem}: its graph does not repeat what the model computes.")
+        raise ValueError(
+            f"cannot export the {path.stem}: its weights pass the 1.5 GiB that torch keeps within one ONNX file."
+        )
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4  # It would print the failures of trials, which are expected.
+    with _blaming_the_model():
+        session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+    return OnnxGraph(module, session, guards)
 
 
-def _agree(actual: np.ndarray, expected: Tensor) -> bool:
-    values = expected.double().numpy()
-    tolerance = _TOLERANCE * abs(values[np.isfinite(values)]).max(initial=0)
-    return actual.shape == values.shape and np.allclose(actual, values, rtol=0, atol=tolerance, equal_nan=True)
+def _guards(program: torch.export.ExportedProgram, free_dims: tuple[dict[int, Any], ...]) -> list[Guard]:
+    """Return each comparison of sizes that the trace made. An ONNX file keeps only the outcome that it saw."""
+    placeholders = program.graph.find_nodes(op="placeholder")[-len(free_dims) :]
+    dims = []
+    symbols = []
+    for node, free in zip(placeholders, free_dims, strict=True):
+        for dim in free:
+            size = node.meta["val"].shape[dim]
+            if isinstance(size, torch.SymInt):
+                dims.append(dim)
+                symbols.append(size)
+    if not symbols:
+        return []
+    environment = symbols[0].node.shape_env
+    whole = ast.parse(environment.produce_guards_expression(symbols) or "True", mode="eval").body
+    is_conjunction = isinstance(whole, ast.BoolOp) and isinstance(whole.op, ast.And)
+
+    def as_guard(term: ast.expr) -> Guard:
+        code = compile(ast.Expression(term), "<guard>", "eval")
+
+        def holds(*sizes: int) -> bool:
+            try:
+                return bool(environment.evaluate_guards_expression(code, [sizes[dim] for dim in dims]))
+            except ArithmeticError:
+                return False
+
+        return holds
+
+    return list(map(as_guard, whole.values if is_conjunction else [whole]))  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def _blaming_the_model() -> Iterator[None]:
+    """The exporters raise many types, and wrap a failure of the machine in their own."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause is not None:
+            if isinstance(cause, OSError | MemoryError):
+                raise cause from None
+            cause = cause.__cause__
+        reason = str(error.__cause__ or error).strip().partition("\n")[0][:300]
+        raise ValueError(f"ONNX cannot express this model, so it cannot be exported: {reason}") from error
 
 
 @contextlib.contextmanager
