@@ -1,4 +1,3 @@
-import contextlib
 import random
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +8,7 @@ from torch import nn
 
 import torch_gibq as gibq
 from torch_gibq.coding.frame import HEADER_MARK
+from torch_gibq.coding.side_information import write_number
 
 
 def own_keys(half):
@@ -155,6 +155,31 @@ def test_calls_that_the_receiver_could_not_repeat_are_refused():
         gibq.split(mlp())
 
 
+def test_a_thin_image_counts_for_more_than_its_pixels_and_a_panorama_does_not():
+    model = gibq.insert(ConvNet().eval(), "first", images(32), 64)
+    sender, receiver = gibq.split(model, max_growth=8)
+    for height, width in [(16, 128), (8, 256), (1, 256), (256, 2)]:
+        x = images(1, height, width)
+        torch.testing.assert_close(receiver(sender(x)), model(x))
+    for height, width in [(1, 257), (1, 2048), (1024, 2)]:
+        with pytest.raises(ValueError, match="Raise max_growth"):
+            sender(images(1, height, width))
+        with pytest.raises(gibq.PacketError, match="claims the size"):
+            receiver([HEADER_MARK + b"".join(map(write_number, (3, height, width)))])
+
+
+def test_a_header_cannot_claim_a_size_that_no_sender_would_write():
+    class Scaled(Conditioned):
+        def forward(self, x, scale):
+            return self.decode(self.encode(x)) * scale
+
+    data = {"x": torch.randn(200, 6), "scale": torch.randn(200, 2)}
+    sender, receiver = gibq.split(gibq.insert(Scaled(), "encode", data, 128, "mse"))
+    [packet] = sender(**{name: batch[:1] for name, batch in data.items()})
+    with pytest.raises(gibq.PacketError, match="claims the size"):
+        receiver([write_number(300) + packet[1:]])
+
+
 def damaged(packet, rng):
     flipped = bytearray(packet)
     flipped[rng.randrange(min(len(packet), rng.choice([8, 999])))] ^= 1 << rng.randrange(8)
@@ -170,10 +195,14 @@ def test_damaged_packets_give_one_exception_or_finite_output(case, checksum):
     sender, receiver = gibq.split(gibq.insert(build(), after, make(100), 160, checksum=checksum))
     packets, rng = sender(**({"x": images(8, 20, 12)} if case == "maps" else make(8))), random.Random(0)
     assert len(receiver(packets)) == 8
+    outputs = []
     for _ in range(150):
-        with pytest.raises(gibq.PacketError) if checksum else contextlib.suppress(gibq.PacketError):
-            output = receiver([damaged(rng.choice(packets), rng)])
-            assert case == "tokens" or output.isfinite().all()  # This model divides by its mask's count.
+        try:
+            outputs.append(receiver([damaged(rng.choice(packets), rng)]))
+        except gibq.PacketError:
+            continue
+    assert bool(outputs) != checksum
+    assert case == "tokens" or all(output.isfinite().all() for output in outputs)  # It divides by its mask's count.
 
 
 class Detector(nn.Module):
