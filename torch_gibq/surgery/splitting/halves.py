@@ -64,7 +64,7 @@ class Sender(Half):
                 self.check_is_matched(kind)
         frame = self.site.frame
         headers = self.site.signature.headers(named, samples)
-        room = None if max_bytes is None and frame.cap is None else frame.room(max_bytes, samples, headers)
+        room = frame.room(max_bytes, samples, headers)
         return frame.write(self.encode(named, room), lambda: self.checksum_keys(samples), headers)
 
 

@@ -5,6 +5,7 @@ repeated, out of order or from another stream is noticed. docs/formats.md has th
 """
 
 import contextlib
+import dataclasses
 import functools
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gibq.coding.frame import CHECKSUM_BYTES, Frame, as_packets
+from torch_gibq.coding.frame import CHECKSUM_BYTES, as_packets
 from torch_gibq.coding.request import MaxBytes
 from torch_gibq.errors import PacketError
 from torch_gibq.surgery.tracing.language import (
@@ -64,7 +65,8 @@ class _Stream:
             raise ValueError(f"a stream needs a cut after one whole block, but this one joins {site.cut.layers}.")
         self._keys_and_values: Any = new_cache(half.model) if self._is_causal else None
         half.check_is_matched(STREAM)
-        self._frame = Frame(True, "always", site.cap, CHECKSUM_BYTES if site.checksum else _SHORT_CHECKSUM)
+        checksum_bytes = CHECKSUM_BYTES if site.checksum else _SHORT_CHECKSUM
+        self._frame = dataclasses.replace(site.frame, checksum=True, header="always", checksum_bytes=checksum_bytes)
         self._history = _History()
         self._sent = 0
         self._keys: list[int] = []
@@ -151,7 +153,7 @@ class SenderStream(_Stream):
             bytes([number]) if header == self._usual_header else bytes([number + _NUMBERS]) + header
             for header in half.site.signature.headers(step, samples)
         ]
-        room = None if max_bytes is None and frame.cap is None else frame.room(max_bytes, samples, headers)
+        room = frame.room(max_bytes, samples, headers)
         arguments, history = self._continued(step)
         with self._running(history):
             packets = frame.write(half.encode(arguments, room), lambda: keys, headers)
