@@ -14,7 +14,6 @@ from tqdm.auto import tqdm
 import torch_gibq as gibq
 from torch_gibq._checks import check_amount, check_count
 from torch_gibq.integrations.compressai import requantize, use_conditional_quantizer
-from torch_gibq.integrations.compressai.swapping import check_supported
 from torch_gibq.recipes.data.images.batches import LossReport, random_part
 from torch_gibq.recipes.data.images.loading import Images, load_images
 from torch_gibq.recipes.images.classifier import PRETRAINED, Classifier
@@ -90,7 +89,7 @@ def run(
     torch.manual_seed(seed)
     is_new = checkpoint is None and quality is None
     stock: Any = _new_model(model, width, latent_channels) if is_new else read_model(model, checkpoint, quality)
-    check_supported(stock)
+    requantize(stock, states=1, progress=False)  # A model that it refuses is refused before any training.
     images, _ = _read_all(random_part(source.train, train_images, seed))
     test, labels = _read_all(random_part(source.test, test_images, seed))
     test = [center_crop(resize(image, [size], antialias=True), [size]) for image in test]

@@ -64,6 +64,13 @@ def codec_in(path):
     return requantize(loaded.eval()) if path.name == "model.safetensors" else loaded
 
 
+def test_a_model_that_cannot_be_requantized_is_refused_before_training(folder, tmp_path, capsys):
+    flags = ["--model=bmshj2018-hyperprior-vbr", "--width=8", "--latent_channels=8", "--task=null"]
+    assert run("codec", "--data", folder / "images", "--out", tmp_path / "out", *flags) != 0
+    assert "offsets of its own" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
 @pytest.mark.parametrize("checkpoint", ["codec.safetensors", "finetuned.safetensors", "model.safetensors", "plain.pth"])
 def test_an_image_becomes_a_file_and_comes_back(folder, checkpoint, tmp_path):
     torch.save({"epoch": 3, "state_dict": seeded(MeanScaleHyperprior, 8, 8).state_dict()}, folder / "plain.pth")

@@ -102,12 +102,14 @@ def requantize(
     tolerance: float | None = None,
     progress: bool = True,
 ) -> ImageCodec:
-    """Return a codec that works at any rate, and often needs fewer bytes than the model. The model stays as it is.
+    """Return a codec that works at any rate, from a trained CompressAI model. The model stays as it is.
+
+    It may need fewer bytes than the model, or more. Given ``images``, it warns if it needs more.
 
     Args:
         model: A factorized, hyperprior, checkerboard or ELIC model, whose layers may have been changed.
         images: A few dozen images like those to be sent, from 0 to 1: a batch, a list or a loader. Without any, the
-            codec keeps Gaussian tables. It may then save nothing, but two machines can each build the same one.
+            codec keeps Gaussian tables. It may then be worse than the model, but two machines build the same one.
         task: A network that will read the decoded images, from 0 to 1. The sender then gives each region the step
             that the network deserves there. The receiver does not need it.
         objective: What counts in the network's output, as ``task`` does for ``insert``: ``"classification"``,

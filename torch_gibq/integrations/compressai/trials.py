@@ -207,7 +207,7 @@ def _round_trip(model: Any, mock: _MockPass, example: Any) -> Tensor:
 
 def _decoded(model: nn.Module, run: Callable[[], Any]) -> Tensor:
     """Return what ``g_s`` is given during a call, since its clamped output may hide a change, or else the result."""
-    latents = []
+    latents: list[Tensor] = []
 
     def note_latent(decoder: nn.Module, arguments: Any) -> None:
         latents.extend(tensor.clone() for tensor in itertools.islice(tensors_within(arguments), 1))
