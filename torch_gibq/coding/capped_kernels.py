@@ -175,15 +175,21 @@ def _fits_exactly(
     length: int,
 ) -> bool:
     """Run the range coder on one packet, and return whether it can end at that length."""
-    output = np.empty(MAX_BYTES_PER_SYMBOL * (OPENING_SYMBOLS + len(symbols)) + length + 1, np.uint8)
-    coder = (np.int64(0), np.int64(0), np.int64(range_kernels.EXACT_SPAN))
-    coder = range_kernels.put_symbol(output, coder, gain, cdf, GAIN_TABLE * contexts)
-    coder = range_kernels.put_symbol(output, coder, distance, cdf, DISTANCE_TABLE * contexts)
+    size = OPENING_SYMBOLS + len(symbols)
+    whole = np.empty((1, size), np.float32)
+    rows = np.empty((1, size), np.int32)
+    whole[0, 0] = gain
+    whole[0, 1] = distance
+    rows[0, 0] = GAIN_TABLE * contexts
+    rows[0, 1] = DISTANCE_TABLE * contexts
     for place in range(len(symbols)):
-        if tables[place] >= 0:
-            row = tables[place] * contexts + states[place]
-            coder = range_kernels.put_symbol(output, coder, np.int64(symbols[place]), cdf, row)
-    return range_kernels.finish_exactly(output, coder, length)
+        whole[0, OPENING_SYMBOLS + place] = symbols[place]
+        rows[0, OPENING_SYMBOLS + place] = SKIPPED if tables[place] < 0 else tables[place] * contexts + states[place]
+    coders = range_kernels.new_coders(1, True)
+    output = np.empty((1, MAX_BYTES_PER_SYMBOL * size + length + 1), np.uint8)
+    # The rows have the states in them already, so the machine has only one.
+    range_kernels.encode(whole, rows, cdf, np.zeros((1, 2), np.uint32), np.zeros(1, np.uint32), size, coders, output)
+    return range_kernels.finish_exactly(output[0], (coders[0, 0], coders[0, 1], coders[0, 2]), length)
 
 
 @kernel()

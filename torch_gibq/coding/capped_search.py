@@ -15,7 +15,7 @@ from torch_gibq.search.trellis_codes import STATE_COUNTS, trellis_arrays
 
 from .grid_coder import GridCoder
 from .grids import Grid, PricedGrid, kind_of
-from .levels import DISTANCE_TABLE, OPENING_SYMBOLS, UNSENT_RANK
+from .levels import DISTANCE_TABLE, OPENING_SYMBOLS, UNSENT_RANK, opening_fields
 from .scales import SCALES, TABLE_OF_RANK, ranks_of
 from .tokens import PRECISION_BITS, token_cells
 
@@ -64,7 +64,7 @@ class CappedSearch:
     def choose(
         self, steps: np.ndarray, used: np.ndarray | None, room: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the symbols, their states, and the fields of each sample's opening, (4, samples).
+        """Return the symbols, their states, and the stacked fields of the packets' ``Opening``.
 
         Args:
             steps: float32 (samples, positions, features), in the steps of level 0. Those not used must be zero.
@@ -97,7 +97,7 @@ class CappedSearch:
 
         if samples and size:
             run_in_threads(work, samples, grain=_VALUES_PER_THREAD // size)
-        fields = np.stack([*openings.T, usual, lengths * is_sent])
+        fields = opening_fields(openings, lengths * is_sent, usual)
         return symbols.reshape(steps.shape), states.reshape(steps.shape), fields
 
     def ranks(self, positions: int, used: np.ndarray | None) -> np.ndarray:

@@ -10,8 +10,7 @@ from torch_gibq._arrays import as_numpy, from_numpy
 from torch_gibq._tensors import holds_values, is_exporting
 
 from .capped_search import SEARCHES, CappedSearch
-
-_OPENING_FIELDS = 4
+from .levels import Opening
 
 
 def choose(
@@ -31,7 +30,7 @@ def _choose(steps: Tensor, used: Tensor | None, room: Tensor, key: int) -> tuple
 
 
 def _blank_choice(steps: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
-    openings = steps.new_empty(_OPENING_FIELDS, steps.shape[0], dtype=torch.long)
+    openings = steps.new_empty(len(Opening._fields), steps.shape[0], 1, 1, dtype=torch.long)
     return steps.new_empty(steps.shape), steps.new_empty(steps.shape, dtype=torch.int8), openings
 
 

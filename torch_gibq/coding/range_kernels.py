@@ -20,6 +20,7 @@ EXACT_SPAN = 0xFE * MIN_SPAN
 Coder = tuple[int, int, int]
 
 
+@kernel()
 def new_coders(samples: int, has_exact_lengths: bool) -> np.ndarray:
     coders = np.zeros((samples, 3), np.int64)
     coders[:, 2] = EXACT_SPAN if has_exact_lengths else WINDOW
@@ -62,20 +63,6 @@ def token_of(symbol: int) -> tuple[int, int]:
     return 2 * ((magnitude >> raw_bits) + TOKENS_PER_OCTAVE * raw_bits) - (symbol < 0), raw_bits
 
 
-@kernel(inline="always")
-def put_symbol(output: np.ndarray, coder: Coder, symbol: int, cdf: np.ndarray, row: int) -> Coder:
-    escape = cdf.shape[1] - 2
-    token, raw_bits = token_of(symbol)
-    entry = min(token, escape)
-    start = cdf[row, entry]
-    coder = _put(output, coder, start, cdf[row, entry + 1] - start, PRECISION_BITS)
-    if entry == escape:
-        coder = _put(output, coder, token, 1, ESCAPED_TOKEN_BITS)
-    if raw_bits:
-        coder = _put(output, coder, abs(symbol) & ((1 << raw_bits) - 1), 1, raw_bits)
-    return coder
-
-
 @kernel()
 def encode(
     symbols: np.ndarray,
@@ -88,6 +75,7 @@ def encode(
     outputs: np.ndarray,
 ) -> None:
     """Add one pass to each sample's row of ``outputs``."""
+    escape = cdf.shape[1] - 2
     size = symbols.shape[1]
     for sample in range(len(symbols)):
         own = sample if len(rows) > 1 else 0
@@ -101,7 +89,15 @@ def encode(
                 row = np.uint32(rows[own, place] + state_context[state])
                 symbol = np.int64(symbols[sample, place])
                 state = next_state[state, symbol & 1]
-                coder = put_symbol(output, coder, symbol, cdf, row)
+
+                token, raw_bits = token_of(symbol)
+                entry = min(token, escape)
+                start = cdf[row, entry]
+                coder = _put(output, coder, start, cdf[row, entry + 1] - start, PRECISION_BITS)
+                if entry == escape:
+                    coder = _put(output, coder, token, 1, ESCAPED_TOKEN_BITS)
+                if raw_bits:
+                    coder = _put(output, coder, abs(symbol) & ((1 << raw_bits) - 1), 1, raw_bits)
         coders[sample, 0], coders[sample, 1], coders[sample, 2] = coder
 
 

@@ -8,15 +8,17 @@ half a cell of it, modulo the span. The sender moves the chunk's boundaries to t
 
 import math
 
-from torch_gibq._arrays import Array, cast, flatten, full, namespace, scatter
+import numpy as np
 
-from .scales import RANKS_PER_OCTAVE, SCALES, tables_for_ranks
+from torch_gibq._arrays import Array, cast, flatten, from_numpy, full, look_up, namespace, scatter
+
+from .scales import HIGHEST_RANK, LOWEST_RANK, RANKS_PER_OCTAVE, SCALES, tables_for_ranks
 
 LEAST_TOLERANCE = 1e-5
 MOST_TOLERANCE = 1e-2
 _SPANS_PER_OCTAVE = 6
-_RANKS_PER_SPAN = RANKS_PER_OCTAVE // _SPANS_PER_OCTAVE
 _LOWEST_SPAN = round(_SPANS_PER_OCTAVE * math.log2(SCALES[0]))
+_TABLE_OF_SPAN = tables_for_ranks(np.arange(LOWEST_RANK, HIGHEST_RANK, RANKS_PER_OCTAVE // _SPANS_PER_OCTAVE))
 _SAFE_SHARE = 0.8
 """The rest of the half cell is left for the rounding of the logarithm."""
 
@@ -52,4 +54,4 @@ def shifted_tables(places: Array, shifts: Array, values: int) -> Array:
     """Return the table of each value, (samples, values)."""
     cells = places.shape[2] + 1
     spans = (cast(places, "int32") - cast(shifts, "int32")[..., None]).clip(min=0) // cells
-    return tables_for_ranks(_RANKS_PER_SPAN * (flatten(spans)[:, :values] + _LOWEST_SPAN))
+    return look_up(from_numpy(_TABLE_OF_SPAN, spans), flatten(spans)[:, :values])

@@ -249,7 +249,7 @@ def _examples(code: FixedCode, rows: Tensor, positions: float) -> tuple[Tensor, 
     values = len(rows) * len(code.sent)
     draws = max(1, min(_DITHERED_ROWS // len(rows), _WORKING_ELEMENTS // values, 16))
     dither = torch.rand(draws, len(rows), len(code.sent), generator=torch.Generator().manual_seed(0)) - 0.5
-    return rows.expand(draws, -1, -1), Request(draws, len(rows), dither=dither)
+    return rows[None], Request(draws, len(rows), dither=dither)
 
 
 def _live_values(code: FixedCode, summary: Summary) -> float:

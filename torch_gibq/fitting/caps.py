@@ -53,6 +53,8 @@ def _bank_and_openings(coder: GridCoder, passes: Sequence[Coded]) -> Estimate:
     [coded] = passes
     opening = coded.prior.choice
     is_sent = opening.length > 0
-    used = coded.prior.zero_if_unused(is_sent[:, None, None])
+    used = coded.prior.zero_if_unused(is_sent)
     bank, extra_bits = fit_bank(coder, [coded._replace(prior=coded.prior._replace(used=used))])
-    return Estimate(with_opening_tables(bank, opening.symbols[is_sent]), extra_bits)
+    return Estimate(
+        with_opening_tables(bank, torch.stack([opening.gain[is_sent], opening.distance[is_sent]], 1)), extra_bits
+    )

@@ -162,9 +162,6 @@ class StoredModule(nn.Module, Generic[PreparedT]):
     def _named_errors(self) -> contextlib.AbstractContextManager[None]:
         return naming_errors(type(self).__name__)
 
-    def _error(self, message: str) -> ValueError:
-        return ValueError(f"{type(self).__name__}: {message}")
-
     # The rest is the mechanism.
 
     def _header_values(self) -> dict[str, Any]:

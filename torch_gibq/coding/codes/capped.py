@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from torch_gibq.coding.levels import (
     EMPTY_LEVEL,
     GAIN_TABLE,
     HIGHEST_LEVEL,
-    LEVELS_PER_GAIN,
     OPENING_SYMBOLS,
     STEP_FACTORS,
+    Opening,
+    opening_fields,
 )
 from torch_gibq.coding.prior import Prior
 from torch_gibq.coding.range_coder import ContextMachine, Decoder, Encoder
@@ -26,30 +27,6 @@ from torch_gibq.coding.scales import tables_for_ranks
 from torch_gibq.errors import PacketError
 
 from .fixed import FixedCode
-
-
-class Opening(NamedTuple):
-    """What the sender chose for each packet, as integers (samples,). ``levels`` explains the words."""
-
-    gain: Array
-    distance: Array
-    usual_level: Array
-    length: Array
-    """The payload's bytes. The usual level follows from them, so a payload fills them and never ends on a zero."""
-
-    @property
-    def rank_shift(self) -> Array:
-        """What the packet adds to the ranks of its features."""
-        return -self.usual_level - self.distance
-
-    @property
-    def level(self) -> Array:
-        level = self.usual_level + self.distance + LEVELS_PER_GAIN * self.gain
-        return namespace(level).where(self.length > 0, level, EMPTY_LEVEL)
-
-    @property
-    def symbols(self) -> Array:
-        return namespace(self.gain).stack([self.gain, self.distance], 1)
 
 
 @dataclass(frozen=True)
@@ -83,17 +60,17 @@ class CappedCode(FixedCode):
         usual = self.prior(request, [])
         steps = usual.in_steps(chosen)
         room = [self.room] if request.room is None else request.room
-        symbols, states, openings = self._choose(steps, usual.used, room)
-        return [Coded(self._opened(usual, Opening(*openings)), symbols, states, chosen, steps)]
+        symbols, states, fields = self._choose(steps, usual.used, room)
+        return [Coded(self._opened(usual, fields), symbols, states, chosen, steps)]
 
     def check(self, passes: Sequence[Coded]) -> None:
         """The steps grow with the values, so none is too large."""
 
     def write(self, passes: Sequence[Coded]) -> list[bytes]:
         [coded] = passes
-        opening = coded.prior.choice
-        encoder = Encoder(coded.prior.shape[0], as_numpy(opening.length))
-        encoder.write(as_numpy(opening.symbols), *self._opening_tables())
+        gain, distance, length = (as_numpy(numbers).ravel() for numbers in coded.prior.choice[:3])
+        encoder = Encoder(len(length), length)
+        encoder.write(np.stack([gain, distance], 1), *self._opening_tables())
         self.coder.write(encoder, coded)
         return encoder.finish()
 
@@ -101,22 +78,20 @@ class CappedCode(FixedCode):
         """A link may have padded the payloads with zeros."""
         usual = self.prior(request, [])
         decoder = Decoder([payload.rstrip(b"\0") for payload in payloads], has_exact_lengths=True)
-        gain, distance = decoder.read(*self._opening_tables())[0].T.astype(np.int64)
-        used = None if usual.used is None else as_numpy(usual.used)
-        usual_level = self.searcher.usual_levels(self.searcher.ranks(request.positions, used), decoder.lengths)
-        opening = Opening(gain, distance, usual_level, decoder.lengths)
-        _check_opening(opening, usual)
-        opening = Opening(*(from_numpy(numbers, self.mean) for numbers in opening))
-        return [self.coder.read(decoder, self._opened(usual, opening))]
+        symbols, _ = decoder.read(*self._opening_tables())
+        ranks = self.searcher.ranks(request.positions, None if usual.used is None else as_numpy(usual.used))
+        fields = opening_fields(symbols, decoder.lengths, self.searcher.usual_levels(ranks, decoder.lengths))
+        _check_opening(Opening(*fields[:, :, 0, 0]), usual)
+        return [self.coder.read(decoder, self._opened(usual, from_numpy(fields, self.mean)))]
 
     def bits(self, passes: Sequence[Coded]) -> Array:
-        return 8 * cast(passes[0].prior.choice.length, "float32")
+        return 8 * cast(passes[0].prior.choice.length[:, 0, 0], "float32")
 
     def symbols(self, passes: Sequence[Coded]) -> Array:
         prior = passes[0].prior
         xp = namespace(self.mean)
-        of_packet = cast(xp.stack([prior.choice.rank_shift, prior.choice.level], 1), "float32")
-        of_packet = expand(of_packet[:, None], (*prior.shape[:2], OPENING_SYMBOLS))
+        of_packet = cast(xp.concatenate([prior.choice.rank_shift, prior.choice.level], -1), "float32")
+        of_packet = expand(of_packet, (*prior.shape[:2], OPENING_SYMBOLS))
         return xp.concatenate([super().symbols(passes), of_packet], -1)
 
     def dequantize(self, symbols: Array, request: Request) -> Array:
@@ -130,9 +105,9 @@ class CappedCode(FixedCode):
 
         return choose(self.searcher, detached(steps), used, room)
 
-    def _opened(self, usual: Prior, opening: Opening) -> Prior:
-        prior = self._zoomed(usual, opening.rank_shift[:, None, None], opening.level[:, None, None])
-        return prior._replace(choice=opening)
+    def _opened(self, usual: Prior, fields: Array) -> Prior:
+        opening = Opening(*[fields[index] for index in range(len(Opening._fields))])
+        return self._zoomed(usual, opening.rank_shift, opening.level)._replace(choice=opening)
 
     def _zoomed(self, usual: Prior, rank_shift: Array, level: Array) -> Prior:
         ranks = from_numpy(self.searcher.feature_ranks, level) + cast(rank_shift, "int32")

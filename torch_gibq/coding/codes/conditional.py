@@ -12,6 +12,7 @@ from torch_gibq.coding.grid_coder import Coded
 from torch_gibq.coding.prior import Prior
 from torch_gibq.coding.side_information import Reader, write_unary
 from torch_gibq.coding.steady_tables import count_chunks, places_of, safe_shifts, shifted_tables
+from torch_gibq.coding.tokens import check_steps
 
 from .entropy import EntropyCode
 
@@ -50,9 +51,10 @@ class ConditionalCode(EntropyCode):
 
     def check(self, passes: Sequence[Coded]) -> None:
         [coded] = passes
-        if not math.isfinite(largest_magnitude(coded.original_steps) + largest_magnitude(coded.prior.spread)):
+        farthest = largest_magnitude(coded.original_steps)
+        if not math.isfinite(farthest + largest_magnitude(coded.prior.spread)):
             raise ValueError("cannot compress NaN or infinite values, scales or means.")
-        super().check(passes)
+        check_steps(farthest)
 
     def write(self, passes: Sequence[Coded]) -> list[bytes]:
         parts = zip(as_numpy(passes[0].prior.choice), super().write(passes), strict=True)

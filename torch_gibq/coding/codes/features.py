@@ -1,7 +1,7 @@
 """What the layers and the runtime ask of a code for rows of features."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -28,14 +28,14 @@ class FeatureCode(Protocol):
         """Return the rows that some symbols, (samples, positions, num_symbols), stand for."""
 
 
-def decode_arrived(code: FeatureCode, payloads: Sequence[bytes | None], request: Request) -> Array:
-    """Decode payloads of which some may be lost. Those are read as empty and all masked, and give the usual values."""
-    present = [payload or b"" for payload in payloads]
+def decode_arrived(code: FeatureCode, payloads: Sequence[Any], request: Request) -> Array:
+    """Decode payloads of which some may be ``None``. Those read as empty and masked, and give the usual values."""
     if None not in payloads:
-        return code.decode(present, request)
+        return code.decode(payloads, request)
     usual = code.usual
     arrived = from_numpy(np.array([payload is not None for payload in payloads]), usual)[:, None, None]
     mask = expand(arrived, (request.samples, request.positions, 1))
     if request.mask is not None:
         mask = mask & request.mask
-    return namespace(usual).where(arrived, code.decode(present, request._replace(mask=mask)), usual)
+    values = code.decode([payload or b"" for payload in payloads], request._replace(mask=mask))
+    return namespace(usual).where(arrived, values, usual)
