@@ -163,6 +163,14 @@ def test_it_follows_the_dtype_of_its_inputs(dtype):
     assert decoded.dtype == dtype and torch.equal(decoded, quantizer(y, scales, means))
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_coded_in_float32_also_without_means(dtype):
+    scales = torch.full((2, 300), 400.0, dtype=dtype)
+    y, quantizer = scales * torch.randn(scales.shape, dtype=dtype), gibq.ConditionalQuantizer(4, step=0.01)
+    assert quantizer.compress(y, scales) == quantizer.compress(y.float(), scales.float())
+    torch.testing.assert_close(quantizer(y, scales), y, atol=0.02, rtol=0.01)
+
+
 @pytest.mark.parametrize("states", [1, 4])
 def test_it_compiles(states):
     quantizer, inputs = gibq.ConditionalQuantizer(states), latent(2, 12)

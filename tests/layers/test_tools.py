@@ -95,13 +95,23 @@ def test_writes_through_data_are_followed(name, was_fitted):
     assert torch.equal(layer(z), other(z))
 
 
-def test_a_write_of_one_entry_is_followed_and_one_that_changes_nothing_costs_no_new_tables():
-    layer, z = fitted("trellis"), held_out(200)
-    code, packets = layer.code, layer.compress(z)
+def test_a_training_step_follows_a_write_and_keeps_its_tables_if_that_changed_nothing():
+    layer, z = fitted("trellis").train(), held_out(200)
+    bits, code = layer.quantize(z).bits, layer.code
     layer.probabilities.copy_(layer.probabilities.clone())
     assert layer.code is code
     layer.probabilities[3, 0, 1] *= 4
-    assert layer.compress(z) != packets
+    assert not torch.equal(layer.quantize(z).bits, bits)
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_packets_match_the_checkpoint_after_a_write_to_one_entry_through_data(training):
+    sender, receiver, z = fitted("trellis").train(training), build("trellis"), held_out(200)
+    before = sender(z)
+    sender.mean.data[1] += 0.3
+    receiver.load_state_dict(sender.state_dict())
+    decoded = receiver.decompress(sender.compress(z))
+    assert torch.equal(decoded, sender(z)) and not torch.equal(decoded, before)
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")

@@ -1,1 +1,1 @@
-"""The only path between values and bytes. It takes arrays and tensors alike, and needs no torch."""
+"""The only path between values and bytes. It takes arrays and tensors alike, and imports torch only for tensors."""

@@ -116,7 +116,7 @@ def _first_guess(
             standard = abs(values[place]) * inverse_spread[feature]
             live += share
             magnitude += share * standard
-            energy += share * float(standard) ** 2
+            energy += share * np.float64(standard) ** 2
     width = min(max(1.25 * magnitude / live, 1e-9), 1e9)  # A Gaussian's deviation is 1.25 times its mean magnitude.
 
     gain = 0

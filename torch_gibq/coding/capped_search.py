@@ -22,6 +22,8 @@ from .tokens import PRECISION_BITS, token_cells
 MOST_BYTES_PER_SYMBOL = 2
 _VALUES_PER_THREAD = 3000
 _LARGEST_VALUE = 2.0**52
+_WIDEST_SPREAD = 2.0**30
+"""With this and the largest value, the first guess stays finite for any checkpoint."""
 _SLOPE_REACH = 6
 
 SEARCHES: "weakref.WeakValueDictionary[int, CappedSearch]" = weakref.WeakValueDictionary()
@@ -50,7 +52,7 @@ class CappedSearch:
         self._expected_bits = _expected_bits(as_numpy(model.cdf))
         costs = np.zeros(0, np.float32) if coder.search_costs is None else as_numpy(coder.search_costs).ravel()
         self._tables = (
-            1 / spread,
+            1 / spread.clip(1 / _WIDEST_SPREAD, _WIDEST_SPREAD),
             model.cdf_rows(),
             as_numpy(model.token_bits).reshape(-1, model.token_bits.shape[-1]),
             np.ascontiguousarray(as_numpy(model.centroids)),

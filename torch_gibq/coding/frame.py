@@ -107,7 +107,7 @@ class Frame:
         packets = payloads
         if self.header != "never":
             parts = zip(headers, payloads, strict=True)
-            packets = [self._opening(header, payload) + payload for header, payload in parts]
+            packets = [self._prefix(header, payload) + payload for header, payload in parts]
         if not self.checksum:
             return packets
         return [self._sealed(packet, key) for packet, key in zip(packets, keys(), strict=True)]
@@ -147,7 +147,7 @@ class Frame:
     def _check(self, content: bytes, key: int) -> bytes:
         return zlib.crc32(content, key).to_bytes(CHECKSUM_BYTES, "big")[-self.checksum_bytes :]
 
-    def _opening(self, header: bytes, payload: bytes) -> bytes:
+    def _prefix(self, header: bytes, payload: bytes) -> bytes:
         """Return what stands before a payload."""
         if self.header != "marked":
             return header if self.header == "always" else b""
@@ -157,8 +157,8 @@ class Frame:
 
     def _overheads(self, headers: Sequence[bytes], payload: bytes) -> np.ndarray:
         """Return how many bytes each packet has besides such a payload."""
-        openings = [len(self._opening(header, payload)) for header in headers or [b""]]
-        return np.array(openings) + self.checksum_bits // 8
+        prefixes = [len(self._prefix(header, payload)) for header in headers or [b""]]
+        return np.array(prefixes) + self.checksum_bits // 8
 
     def _check_empty_payloads_fit(self, limits: np.ndarray, headers: Sequence[bytes]) -> None:
         limits, needed = np.broadcast_arrays(limits, self._overheads(headers, b""))
@@ -192,6 +192,11 @@ def as_packets(packets: Any) -> list[bytes | None]:
             f"expected a list of bytes, one to a sample, but got {packets!r:.60}. Wrap a single packet in a list."
         )
     return items if kinds <= {bytes} else [None if item is None else bytes(item) for item in items]
+
+
+def unpadded_lengths(payloads: Sequence[bytes | None]) -> np.ndarray:
+    """Return the bytes of each payload as float32, without any zeros that a link added. A lost one has none."""
+    return np.array([len((payload or b"").rstrip(b"\0")) for payload in payloads], np.float32)
 
 
 def fingerprint(arrays: Iterable[Array]) -> int:

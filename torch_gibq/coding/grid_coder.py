@@ -58,10 +58,10 @@ class GridCoder:
         return Coded(prior, symbols, self.grid.states_of(symbols, prior.used))
 
     def write(self, encoder: Encoder, coded: Coded) -> None:
-        encoder.write(as_numpy(flatten(coded.symbols)), *self._tables(coded.prior))
+        encoder.write(as_numpy(flatten(coded.symbols)), *self._range_arguments(coded.prior))
 
     def read(self, decoder: Decoder, prior: Prior) -> Coded:
-        decoded = decoder.read(*self._tables(prior))
+        decoded = decoder.read(*self._range_arguments(prior))
         symbols, states = (from_numpy(array.reshape(prior.shape), prior.tables) for array in decoded)
         return Coded(prior, symbols, states)
 
@@ -102,8 +102,8 @@ class GridCoder:
     def _rows_per_state(self) -> int:
         return self.model.contexts // self.grid.contexts
 
-    def _tables(self, prior: Prior) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
-        """Return what the range coder needs to know about each symbol."""
+    def _range_arguments(self, prior: Prior) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
+        """Return each symbol's row, the rows themselves, and the machine that adds the grid's states."""
         rows = prior.skipping(cast(self.rows(prior), "int32"))
         return as_numpy(in_coding_order(rows, prior.shape)), self.model.cdf_rows(), self.machine(prior.shape[-1])
 

@@ -26,7 +26,7 @@ class Prior(NamedTuple):
     dither: Array | None = None
     """It is uniform between -1/2 and 1/2. Without it, values are rebuilt at centroids."""
     zoom: Array | None = None
-    """A factor by which a packet stretches all its steps. It stands apart so that each product rounds as it must."""
+    """A factor on all the steps of a packet. It stands apart so that each product rounds as it must."""
     choice: Any = None
     """What the sender chose about this prior, and so tells the receiver before the symbols."""
 

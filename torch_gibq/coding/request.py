@@ -9,6 +9,8 @@ import numpy as np
 
 from torch_gibq._arrays import Array
 
+from .levels import Opening
+
 MAX_ELEMENTS = 1 << 26
 """The most values (features times positions) in one packet."""
 MAX_BATCH_ELEMENTS = 1 << 30
@@ -29,6 +31,8 @@ class Request(NamedTuple):
     """What varies the dither, int64 (1 or samples, 1, 1)."""
     room: np.ndarray | None = None
     """The most bytes of each payload, (1 or samples,), as ``Frame.room`` gives them."""
+    opening: Opening | None = None
+    """Under a cap, what the sender chose for each packet, once that is known."""
     dither: Array | None = None
     """For training and fitting, random dither for each sent value, in place of the one that both ends derive."""
 

@@ -40,7 +40,8 @@ def read_prediction(
     if not isinstance(latent, Tensor) or latent.dim() < 2 or not latent.is_floating_point():
         raise ValueError(f"y must be a batch of floats with at least 2 dimensions, but is {latent!r:.60}.")
     scales = _expanded("scales", scales, latent)
-    means = scales.new_zeros(()) if means is None else _expanded("means", means, latent)
+    # A zero without dimensions would leave a latent in half precision.
+    means = scales.new_zeros(1) if means is None else _expanded("means", means, latent)
     if isinstance(step, Tensor):
         step = _expanded("step", step, latent)
     if weights is not None:
@@ -66,10 +67,11 @@ def latent_like(samples: int, scales: Tensor, means: Tensor | None) -> Tensor:
         raise ValueError("scales and means must be tensors that show the latent's shape, with the batch first.")
     try:
         like = torch.broadcast_tensors(*given)[-1]
-        return like.expand(samples, *like.shape[1:])
+        like = like.expand(samples, *like.shape[1:])
     except RuntimeError:
         shapes = " and ".join(str(tuple(tensor.shape)) for tensor in given)
         raise ValueError(f"got {samples} packets, but scales and means of shape {shapes}.") from None
+    return like if like.is_floating_point() else like.float()
 
 
 def _read_counter(counter: Counter, samples: int, device: torch.device) -> Tensor | int:

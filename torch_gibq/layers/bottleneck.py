@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_gibq._checks import check_amount, check_choice, check_count
 from torch_gibq._tensors import cpu_by_default
+from torch_gibq.coding.frame import unpadded_lengths
 from torch_gibq.coding.layout import Positions, padded_rows, side_by_side
 from torch_gibq.coding.request import MaxBytes
 from torch_gibq.formats import version1
@@ -81,7 +82,7 @@ class Bottleneck(StoredModule[Any]):
         with torch.inference_mode():  # It makes the many small operations quicker.
             rows, sent = self.extent(positions, len(packets))
             slots = self.quantizer.decompress(packets, (rows,), sent, dtype=torch.float32)
-            lengths = slots.new_tensor([len((each or b"").rstrip(b"\0")) for each in packets])
+            lengths = slots.new_tensor(unpadded_lengths(packets))
             tensors = self.synthesize(slots, positions, lengths)
         return [tensor.clone() for tensor in tensors]
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch_gibq._checks import check_choice, check_dense, check_shape
 from torch_gibq._ranks import from_first_rank
 from torch_gibq._tensors import fitting_mode, holds_values, moved
-from torch_gibq._watch import Watch
 from torch_gibq.errors import NotFittedError, naming_errors
 from torch_gibq.formats import version1
 from torch_gibq.formats.header import read_header, write_header
@@ -25,8 +24,9 @@ class _Reading:
     """What was made of the watched buffers. Copies share it, and pickles leave it out."""
 
     prepared: Any
-    watch: Watch | None = None
-    """It tells when the buffers hold something else. Without one, they are read again."""
+    contents: list[bytearray] | None = None
+    """What the buffers held. Without that, they are read again."""
+    versions: list[tuple[int, int]] | None = None
     fault: str | None = None
 
     def __deepcopy__(self, memo: Any) -> "_Reading":
@@ -80,7 +80,8 @@ class StoredModule(nn.Module, Generic[PreparedT]):
             self._checked_copy(self._own_part(state))
 
     def train(self: StoredT, mode: bool = True) -> StoredT:
-        self._follow_buffers()  # A compiled graph cannot look at the buffers, so this is the last chance.
+        with torch.no_grad():
+            self._follow_buffers()  # A compiled graph cannot look at the buffers, so this is the last chance.
         return super().train(mode)
 
     def extra_repr(self) -> str:
@@ -240,24 +241,35 @@ class StoredModule(nn.Module, Generic[PreparedT]):
             prepared = moved(candidate._prepared, self.header.device)
         vars(self).update({name: getattr(candidate, name) for name in (*self._settings, *self._fit_results)})
         self._is_fitted = candidate._is_fitted
-        self._reading = _Reading(prepared, Watch(self._watched_buffers()))
+        self._reading = _Reading(prepared, list(map(bytearray, _contents(self._watched_buffers()))))
 
     def _watched_buffers(self) -> list[Any]:
         return [self._buffers.get(name) for name in self._watched]
 
     def _follow_buffers(self) -> None:
-        """Read the buffers again if something has written to them."""
+        """Read the buffers again if something has written to them.
+
+        A training step looks only at their version counters, and so never waits for its device. Those miss writes
+        through ``.data``, as some weight averages make them. So other calls compare the contents, and a packet always
+        matches the checkpoint.
+        """
         buffers = self._watched_buffers()
         if not all(buffer is not None and holds_values(buffer) for buffer in buffers):
             return
-        watch = None if self._reading is None else self._reading.watch
-        if watch is not None and not watch.has_changed(buffers):
+        reading = self._reading or _Reading(None)
+        versions = _versions(buffers) if self.training and torch.is_grad_enabled() else None
+        if versions is not None and versions == reading.versions:
+            return
+        contents = _contents(buffers)
+        if reading.contents == contents:  # DDP writes the same values again in every step.
+            if versions != reading.versions:
+                self._reading = replace(reading, versions=versions)
             return
         try:
             self._adopt_reading(self._checked_copy(self._own_state()))
         except ValueError as error:
             self._is_fitted = False
-            self._reading = _Reading(None, Watch(buffers), str(error))
+            self._reading = _Reading(None, list(map(bytearray, contents)), fault=str(error))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         for hook in self._load_state_dict_pre_hooks.values():
@@ -327,6 +339,16 @@ class StoredModule(nn.Module, Generic[PreparedT]):
         settings = {name: getattr(self, name) for name in self._settings}
         self._adopt(self._checked_copy(self._own_state()))
         vars(self).update(settings)
+
+
+def _versions(buffers: list[Tensor]) -> list[tuple[int, int]] | None:
+    if any(buffer.is_inference() for buffer in buffers):  # Such tensors count no versions.
+        return None
+    return [(buffer.data_ptr(), buffer._version) for buffer in buffers]
+
+
+def _contents(buffers: list[Tensor]) -> list[memoryview]:
+    return [buffer.float().numpy(force=True).ravel().view("u1").data for buffer in buffers]
 
 
 def entries_under(state: Mapping[str, Any], prefix: str) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from torch_gibq.coding.call_header import Input
 from torch_gibq.coding.call_packets import Group
 from torch_gibq.coding.codes.features import decode_arrived
-from torch_gibq.coding.frame import as_packets
+from torch_gibq.coding.frame import as_packets, unpadded_lengths
 from torch_gibq.coding.request import Request
 from torch_gibq.errors import PacketError, naming_errors
 
@@ -189,13 +189,14 @@ class Receiver(_Half):
         except ValueError as error:
             raise PacketError(f"Receiver: packet {group.places[0]} is damaged or foreign: {error}") from None
         slots = decode_arrived(description.code, group.payloads, Request(samples, wanted.shape[1], wanted))
-        lengths = np.array([len((payload or b"").rstrip(b"\0")) for payload in group.payloads], np.float32)
         blanks = {
             known.name: np.zeros((samples, *shapes[known.name]), known.dtype)
             for known in self._inputs
             if takes_length(known, description.shapes)
         }
-        return self._run({**blanks, **named, SLOTS: np.where(wanted, slots, 0), LENGTHS: lengths})
+        return self._run(
+            {**blanks, **named, SLOTS: np.where(wanted, slots, 0), LENGTHS: unpadded_lengths(group.payloads)}
+        )
 
 
 def takes_length(known: Input, shapes: Mapping[str, Sequence[int | None]]) -> bool:

@@ -31,7 +31,7 @@ from .fixed import FixedCode
 
 @dataclass(frozen=True)
 class CappedCode(FixedCode):
-    """Each packet stretches all steps by the factor that makes it fit, and opens with two numbers that say so.
+    """Each packet multiplies all steps by the zoom that makes it fit, and opens with two numbers that say so.
 
     An empty payload always fits, and stands for the means.
     """
@@ -54,14 +54,25 @@ class CappedCode(FixedCode):
         """Two more tell of the packet: the shift of its ranks, and its level."""
         return self.mean.shape[0] + OPENING_SYMBOLS
 
+    def prior(self, request: Request, earlier: Sequence[Coded]) -> Prior:
+        """Without an opening in the request, it is the fixed prior, from which both ends start."""
+        fixed = super().prior(request, earlier)
+        opening = request.opening
+        if opening is None:
+            return fixed
+        ranks = from_numpy(self.searcher.feature_ranks, self.mean) + cast(opening.rank_shift, "int32")
+        level = opening.level.clip(-HIGHEST_LEVEL, EMPTY_LEVEL)
+        zoom = look_up(from_numpy(STEP_FACTORS, self.mean), level + HIGHEST_LEVEL)
+        return fixed._replace(tables=tables_for_ranks(ranks), zoom=zoom, choice=opening)
+
     def search(self, values: Array, request: Request) -> list[Coded]:
         """The opening and the symbols depend on each other, so one compiled loop looks for both."""
         [chosen] = self.split(values, request)
-        usual = self.prior(request, [])
-        steps = usual.in_steps(chosen)
+        fixed = self.prior(request, [])
+        steps = fixed.in_steps(chosen)
         room = [self.room] if request.room is None else request.room
-        symbols, states, fields = self._choose(steps, usual.used, room)
-        return [Coded(self._opened(usual, fields), symbols, states, chosen, steps)]
+        symbols, states, fields = self._choose(steps, fixed.used, room)
+        return [Coded(self._opened(request, fields), symbols, states, chosen, steps)]
 
     def check(self, passes: Sequence[Coded]) -> None:
         """The steps grow with the values, so none is too large."""
@@ -76,13 +87,13 @@ class CappedCode(FixedCode):
 
     def read(self, payloads: Sequence[bytes], request: Request) -> list[Coded]:
         """A link may have padded the payloads with zeros."""
-        usual = self.prior(request, [])
+        fixed = self.prior(request, [])
         decoder = Decoder([payload.rstrip(b"\0") for payload in payloads], has_exact_lengths=True)
         symbols, _ = decoder.read(*self._opening_tables())
-        ranks = self.searcher.ranks(request.positions, None if usual.used is None else as_numpy(usual.used))
+        ranks = self.searcher.ranks(request.positions, None if fixed.used is None else as_numpy(fixed.used))
         fields = opening_fields(symbols, decoder.lengths, self.searcher.usual_levels(ranks, decoder.lengths))
-        _check_opening(Opening(*fields[:, :, 0, 0]), usual)
-        return [self.coder.read(decoder, self._opened(usual, from_numpy(fields, self.mean)))]
+        _check_opening(Opening(*fields[:, :, 0, 0]), fixed)
+        return [self.coder.read(decoder, self._opened(request, from_numpy(fields, self.mean)))]
 
     def bits(self, passes: Sequence[Coded]) -> Array:
         return 8 * cast(passes[0].prior.choice.length[:, 0, 0], "float32")
@@ -96,7 +107,8 @@ class CappedCode(FixedCode):
 
     def dequantize(self, symbols: Array, request: Request) -> Array:
         of_packet = cast(symbols[:, :1, -OPENING_SYMBOLS:], "int64")
-        return self._rebuilt(symbols, self._zoomed(self.prior(request, []), of_packet[..., :1], of_packet[..., 1:]))
+        opening = Opening(None, None, None, level=of_packet[..., 1:], rank_shift=of_packet[..., :1])
+        return super().dequantize(symbols, request._replace(opening=opening))
 
     def _choose(self, steps: Array, used: Array | None, room: Any) -> tuple[Array, Array, Array]:
         if is_numpy(steps):
@@ -105,22 +117,17 @@ class CappedCode(FixedCode):
 
         return choose(self.searcher, detached(steps), used, room)
 
-    def _opened(self, usual: Prior, fields: Array) -> Prior:
+    def _opened(self, request: Request, fields: Array) -> Prior:
         opening = Opening(*[fields[index] for index in range(len(Opening._fields))])
-        return self._zoomed(usual, opening.rank_shift, opening.level)._replace(choice=opening)
-
-    def _zoomed(self, usual: Prior, rank_shift: Array, level: Array) -> Prior:
-        ranks = from_numpy(self.searcher.feature_ranks, level) + cast(rank_shift, "int32")
-        zoom = look_up(from_numpy(STEP_FACTORS, level), level.clip(-HIGHEST_LEVEL, EMPTY_LEVEL) + HIGHEST_LEVEL)
-        return usual._replace(tables=tables_for_ranks(ranks), zoom=zoom)
+        return self.prior(request._replace(opening=opening), [])
 
     def _opening_tables(self) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
         model = self.coder.model
         return model.contexts * np.array([[GAIN_TABLE, DISTANCE_TABLE]]), model.cdf_rows(), ContextMachine()
 
 
-def _check_opening(opening: Opening, usual: Prior) -> None:
-    longest = MOST_BYTES_PER_SYMBOL * (OPENING_SYMBOLS + usual.shape[1] * usual.shape[2])
+def _check_opening(opening: Opening, prior: Prior) -> None:
+    longest = MOST_BYTES_PER_SYMBOL * (OPENING_SYMBOLS + prior.shape[1] * prior.shape[2])
     has_wrong_level = (abs(opening.level) > HIGHEST_LEVEL) & (opening.length > 0)
     is_wrong = has_wrong_level | (opening.length > longest)
     if is_wrong.any():

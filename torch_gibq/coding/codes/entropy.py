@@ -1,4 +1,4 @@
-"""The base of the variable-rate codes, which differ only in where their priors come from."""
+"""The base of the variable-rate codes, each of which is a source of priors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +23,8 @@ class EntropyCode:
         values -> search -> passes -> write -> payloads -> read -> passes -> values
 
     A subclass defines :meth:`prior`, which both ends call, so they cannot disagree. One with several passes also says
-    how the values are split among them. The ``request`` is whatever both ends know about a batch.
+    how the values are split among them. One whose sender chooses something about the prior also extends :meth:`write`
+    and :meth:`read`, to tell that choice. The ``request`` is whatever both ends know about a batch.
     """
 
     coder: GridCoder

@@ -69,10 +69,8 @@ class FixedCode(EntropyCode):
 
     def dequantize(self, symbols: Array, request: Request) -> Array:
         """Return the rows that a result of :meth:`symbols` stands for."""
-        return self._rebuilt(symbols, self.prior(request, []))
-
-    def _rebuilt(self, symbols: Array, prior: Prior) -> Array:
-        return self.values([self.coder.from_symbols(cast(gather(symbols, self.sent), "float32"), prior)])
+        sent = cast(gather(symbols, self.sent), "float32")
+        return self.values([self.coder.from_symbols(sent, self.prior(request, []))])
 
     def _wanted(self, request: Request) -> Array | None:
         if request.mask is None or request.mask.shape[-1] == 1:
