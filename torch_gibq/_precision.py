@@ -34,6 +34,10 @@ def autocast_dtype(device: str) -> torch.dtype | None:
     return torch.get_autocast_dtype(device) if is_known and torch.is_autocast_enabled(device) else None
 
 
+def at_least_float32(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+
+
 def precise_linear(x: Tensor, weight: Tensor, bias: Tensor | None, dim: int) -> Tensor:
     """Apply a linear map along ``dim`` in at least float32, whatever the dtype of ``x``.
 

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from ._checks import check_amount, check_choice
-from ._precision import without_autocast
+from ._precision import at_least_float32, without_autocast
 from ._ranks import has_peers
 from .coding.range_coder import ENDING_BITS
 
@@ -37,7 +37,7 @@ def task_nll(
         variance: Of the Gaussian; a number, or a tensor that may be learned.
     """
     check_choice("likelihood", likelihood, ("gaussian", "categorical"))
-    prediction = _precise(prediction)
+    prediction = at_least_float32(prediction)
     if likelihood == "categorical":
         target = target.to(prediction.dtype) if target.is_floating_point() else target.long()
         return nn.functional.cross_entropy(prediction, target)
@@ -90,14 +90,14 @@ def vq_vib_loss(
         raise ValueError(
             f"mean has shape {tuple(mean.shape)}, but log_variance has {tuple(log_variance.shape)}. Expand it."
         )
-    mean, log_variance = _precise(mean), _precise(log_variance)
+    mean, log_variance = at_least_float32(mean), at_least_float32(log_variance)
     divergence = 0.5 * (mean.square() + log_variance.exp() - 1 - log_variance).sum() / len(mean)
     return divergence + beta * task_nll(prediction, target, likelihood=likelihood, variance=variance) + quantizer_loss
 
 
 def rate_loss(task_loss: Tensor, bits: Tensor, weight: Tensor | float) -> Tensor:
     """``task_loss + weight * bits.mean()``. :class:`BitBudget` finds the weight for a given budget."""
-    return _precise(task_loss) + weight * _precise(bits).mean()
+    return at_least_float32(task_loss) + weight * at_least_float32(bits).mean()
 
 
 class BitBudget(nn.Module):
@@ -157,7 +157,7 @@ class BitBudget(nn.Module):
             self._steer(task_loss.detach().reshape(()), bits.detach())
             if not torch.compiler.is_compiling():
                 self._warn_if_out_of_reach()
-        return rate_loss(task_loss, _precise(bits) - self.bits, self.weight)
+        return rate_loss(task_loss, at_least_float32(bits) - self.bits, self.weight)
 
     def _steer(self, task_loss: Tensor, bits: Tensor) -> None:
         count = bits.new_full((), bits.numel(), dtype=torch.float32)
@@ -226,8 +226,4 @@ def gaussian_information(z: Tensor, y: Tensor, *, ridge: float = 1e-4) -> Tensor
         # The joint factor's lower block is that of y given z.
         given_z = torch.linalg.cholesky_ex(correlation).L.diagonal()[width:]
         alone = torch.linalg.cholesky_ex(correlation[width:, width:]).L.diagonal()
-        return (alone / given_z).log2().sum().to(_precise(z).dtype)
-
-
-def _precise(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+        return (alone / given_z).log2().sum().to(at_least_float32(z).dtype)

@@ -69,12 +69,12 @@ class Summary:
     """The float64 point from which all features are measured, if they lie too far from zero for float32."""
 
     @classmethod
-    def of_rows(cls, rows: Tensor, positions: float, relevance: Relevance | None = None) -> "Summary":
+    def of_rows(cls, rows: Tensor, positions: float) -> "Summary":
         """Summarise features that were computed from another summary's sample."""
         moments = Moments(diagonal=True)
         for piece in rows.split(max(1, (1 << 20) // rows.shape[1])):
             moments.update(piece.double())
-        return cls(moments, rows.float(), positions, relevance)
+        return cls(moments, rows.float(), positions)
 
     def relevance(self) -> Relevance | None:
         if self.known_relevance is None and self.moments.has_target:

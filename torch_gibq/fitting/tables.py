@@ -100,15 +100,9 @@ def fit_bank_near(start: EntropyModel, coder: GridCoder, passes: Sequence[Coded]
     counts, offsets, members = _count(coder, passes)
     expected = start.probabilities().double()
     expected = (1 - _SURPRISE) * expected + _SURPRISE * _heavy_tailed(counts + expected)
-    seen = counts > 0
     totals = counts.sum(-1, keepdim=True)
-
-    def left_out_likelihood(samples: float) -> Tensor:
-        chances = (counts - 1 + samples * expected) / (totals - 1 + samples)
-        return (counts * chances.where(seen, 1.0).log()).sum(-1, keepdim=True)
-
     # Neighbouring tables are wrong in the same way, so they choose the prior's weight together.
-    scores = torch.cat([left_out_likelihood(samples) for samples in _BANK_SAMPLES], -1)
+    scores = _left_out_likelihoods(counts, expected)
     scores = avg_pool1d(scores.permute(1, 2, 0), _NEIGHBOURS, 1, _NEIGHBOURS // 2).permute(2, 0, 1)
     weight = torch.tensor(_BANK_SAMPLES)[scores.argmax(-1, keepdim=True)]
     probabilities = ((counts + weight * expected) / (totals + weight)).where(totals > 0, start.probabilities())
@@ -128,16 +122,8 @@ def fit_own_tables(scale_class: Tensor, coder: GridCoder, passes: Sequence[Coded
 
     gaussian = _gaussian_tables(coder.grid, passes[0].prior.dither is not None)[scale_class, :, :width]
     expected, _ = _smoothed(pooled(counts) - counts, gaussian, counts)
-    seen = counts > 0
     totals = counts.sum(-1, keepdim=True)
-    hits = counts[seen]
-    expected_hits = expected[seen]
-    others = totals.expand_as(counts)[seen] - 1
-
-    def left_out_likelihood(samples: float) -> float:
-        return float(hits @ ((hits - 1 + samples * expected_hits) / (others + samples)).log())
-
-    weight = max(_BANK_SAMPLES, key=left_out_likelihood)
+    weight = _BANK_SAMPLES[int(_left_out_likelihoods(counts, expected).sum((0, 1)).argmax())]
     probabilities = (counts + weight * expected) / (totals + weight)
     centroids = _leaning_offsets(offsets, members, _mean_offsets(pooled(offsets), pooled(members)))
     model = EntropyModel.from_probabilities(probabilities, centroids)
@@ -190,6 +176,19 @@ def _cell_sums(values: Tensor, points: Tensor, tables: Tensor, num_tables: int) 
     sums = cells.bincount((values - points).flatten().double(), size).view(num_tables, NUM_CENTROIDS).double()
     sums[:, [0, -1]] = 0
     return sums, cells.bincount(minlength=size).view(num_tables, NUM_CENTROIDS)
+
+
+def _left_out_likelihoods(counts: Tensor, expected: Tensor) -> Tensor:
+    """Return how well each row predicts its own symbols, left out in turn, (tables, contexts, len(_BANK_SAMPLES)).
+
+    The last dimension is for the numbers of symbols that the ``expected`` probabilities may count as.
+    """
+    seen = (counts > 0).nonzero(as_tuple=True)
+    hits = counts[seen][:, None]
+    others = counts.sum(-1)[seen[:2]][:, None] - 1
+    samples = counts.new_tensor(_BANK_SAMPLES)
+    chances = (hits - 1 + samples * expected[seen][:, None]) / (others + samples)
+    return counts.new_zeros(*counts.shape[:2], len(samples)).index_put_(seen[:2], hits * chances.log(), accumulate=True)
 
 
 def _mean_offsets(sums: Tensor, members: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_gibq._checks import check_amount
+from torch_gibq._precision import at_least_float32
 from torch_gibq._tensors import holds_values
 from torch_gibq.coding.codes.conditional import Prediction
 from torch_gibq.coding.request import Counter, Request
@@ -57,7 +58,7 @@ def read_step(step: Tensor | float) -> Tensor | float:
         return step
     if holds_values(step) and step.numel():
         _check_steps(*map(float, step.detach().aminmax()))
-    return _precise(step)
+    return at_least_float32(step)
 
 
 def latent_like(samples: int, scales: Tensor, means: Tensor | None) -> Tensor:
@@ -98,10 +99,6 @@ def _check_steps(least: float, most: float) -> None:
         raise ValueError(f"step must be positive and finite, but reaches {least:g} and {most:g}.")
 
 
-def _precise(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
-
-
 def _expanded(name: str, tensor: Tensor, like: Tensor) -> Tensor:
     if not isinstance(tensor, Tensor):
         raise ValueError(f"{name} must be a tensor, but is a {type(tensor).__name__}.")
@@ -111,4 +108,4 @@ def _expanded(name: str, tensor: Tensor, like: Tensor) -> Tensor:
             raise ValueError(
                 f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to {tuple(like.shape)}."
             )
-    return _precise(tensor).expand(like.shape)
+    return at_least_float32(tensor).expand(like.shape)

@@ -111,6 +111,18 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = was_training
 
 
+@contextlib.contextmanager
+def restored_on_failure(*modules: nn.Module) -> Iterator[None]:
+    """Give the modules their state back if the block raises."""
+    states = [copy.deepcopy(module.state_dict()) for module in modules]
+    try:
+        yield
+    except BaseException:
+        for module, state in zip(modules, states, strict=True):
+            module.load_state_dict(state)
+        raise
+
+
 def _uncompiled() -> contextlib.AbstractContextManager[Any]:
     """Run compiled parts of a model eagerly: their graphs would skip our hooks, or fail to trace them."""
     if "torch._dynamo" not in sys.modules:  # Nothing has been compiled, and importing it takes seconds.

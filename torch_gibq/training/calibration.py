@@ -1,7 +1,6 @@
 """Fits the torch_gibq layers inside a model, and initialises ordinary layers by CCA."""
 
 import contextlib
-import copy
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -20,7 +19,15 @@ from torch_gibq.layers.conditional import ConditionalQuantizer
 from torch_gibq.layers.projection import GIBProjection
 from torch_gibq.layers.quantizer import Quantizer
 from torch_gibq.running.batches import Batches, calls, repeatable
-from torch_gibq.running.models import ModelT, evaluating, find_module, run_until_stopped, stop_at_input, unwrap
+from torch_gibq.running.models import (
+    ModelT,
+    evaluating,
+    find_module,
+    restored_on_failure,
+    run_until_stopped,
+    stop_at_input,
+    unwrap,
+)
 
 
 def calibrate(
@@ -57,7 +64,7 @@ def calibrate(
             module.find_place_in(root)  # type: ignore[operator]
     if len(pending) > 1:
         batches = _stored(batches, distributed)
-    with evaluating(root), _restored_on_failure(list(pending)):
+    with evaluating(root), restored_on_failure(*pending):
         while pending:
             reached = _inputs(root, list(pending), batches, "calibrate" if progress else None)
             layer, data = _first_reached(reached, pending, distributed)
@@ -179,14 +186,3 @@ def _first_reached(reached: Iterator[Any], pending: dict[Any, str], distributed:
         )
     layer = next(layer for layer, name in pending.items() if name == names[0])
     return layer, (batch for source in (head, reached) for module, batch in source if module is layer)
-
-
-@contextlib.contextmanager
-def _restored_on_failure(layers: list[nn.Module]) -> Iterator[None]:
-    states = [copy.deepcopy(layer.state_dict()) for layer in layers]
-    try:
-        yield
-    except BaseException:
-        for layer, state in zip(layers, states, strict=True):
-            layer.load_state_dict(state)
-        raise

@@ -1,7 +1,6 @@
 """Trains an inserted bottleneck, or the whole model around it, while its budget holds."""
 
 import contextlib
-import copy
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -17,7 +16,15 @@ from torch_gibq.fitting.warnings import warn
 from torch_gibq.losses import BitBudget
 from torch_gibq.running.batches import Batches, repeatable
 from torch_gibq.running.call import Call
-from torch_gibq.running.models import copy_model, device_of, evaluating, run_until_stopped, stop_at_input, unwrap
+from torch_gibq.running.models import (
+    copy_model,
+    device_of,
+    evaluating,
+    restored_on_failure,
+    run_until_stopped,
+    stop_at_input,
+    unwrap,
+)
 from torch_gibq.running.tasks import TaskSpec, resolve_task
 from torch_gibq.running.tasks.base import Task
 from torch_gibq.surgery.inserting.attachment import InsertedBottleneck, require_bottleneck
@@ -83,19 +90,14 @@ def finetune(
         raise ValueError(
             "Adam's updates underflow in float16. Call model.float() first, or train the bottleneck alone."
         )
-    before = copy.deepcopy(trained.state_dict())
-    try:
-        with evaluating(root), _only_training(root, groups), alone(), torch.enable_grad():
-            task_loss = _task_loss(root, teacher, resolve_task(task))
-            trials = list(islice(_cycle(root, data), _TRIALS))
-            start = _trial_losses(bottleneck, task_loss, trials, shares)
-            bottleneck.train()
-            history = _optimize(root, task_loss, groups, _cycle(root, data), shares, steps, progress)
-            bottleneck.eval().quantizer.rebudget(_quantizer_inputs(root, data, steps), keep_values=True)
-            _warn_if_worse(start, _trial_losses(bottleneck, task_loss, trials, shares))
-    except BaseException:
-        trained.load_state_dict(before)
-        raise
+    with restored_on_failure(trained), evaluating(root), _only_training(root, groups), alone(), torch.enable_grad():
+        task_loss = _task_loss(root, teacher, resolve_task(task))
+        trials = list(islice(_cycle(root, data), _TRIALS))
+        start = _trial_losses(bottleneck, task_loss, trials, shares)
+        bottleneck.train()
+        history = _optimize(root, task_loss, groups, _cycle(root, data), shares, steps, progress)
+        bottleneck.eval().quantizer.rebudget(_quantizer_inputs(root, data, steps), keep_values=True)
+        _warn_if_worse(start, _trial_losses(bottleneck, task_loss, trials, shares))
     return history
 
 

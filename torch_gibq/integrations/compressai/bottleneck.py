@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.functional.gradients import straight_through
-from torch_gibq.layers.quantizer import Quantized, Quantizer
+from torch_gibq.layers.quantizer import Quantized, Quantizer, check_quantizer_of_features
 from torch_gibq.running.models import evaluating
 
 from .tracking import DriftTracker
@@ -44,8 +44,7 @@ class QuantizerBottleneck(EntropyBottleneck):
     """
 
     def __init__(self, quantizer: Quantizer) -> None:
-        if not isinstance(quantizer, Quantizer):
-            raise ValueError(f"expected a torch_gibq quantizer, but got a {type(quantizer).__name__}.")
+        check_quantizer_of_features(quantizer)
         if quantizer.dim != 1:
             raise ValueError(
                 f"CompressAI has its channels on dimension 1, but the quantizer has dim={quantizer.dim}. "
