@@ -52,6 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         missing = (error.name or "").partition(".")[0]
         if missing not in _EXTRAS:
             raise
+        if missing == "sionna" and sys.version_info < (3, 11):
+            return _fail("gibq link needs Sionna, which needs Python 3.11 or later.")
         return _fail(f"{missing} is not installed. Run: pip install 'torch_gibq[{_EXTRAS[missing]}]'")
     except (ValueError, OSError, argparse.ArgumentError) as error:
         return _fail(str(error))

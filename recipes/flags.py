@@ -84,6 +84,8 @@ def explain(error: ArgumentError) -> str:
     message = " ".join(str(error).split())
     refusal = re.search(r'Parser key "([^"]+)".*(?:Given|Got) value: (.*)', message)
     expected = re.findall(r"Expected a (?:<class '(\w+)'>|typing\.Literal\[(.*?)\])", message)
+    # Their order differs between versions of jsonargparse. A single value is named before a list of them.
+    expected.sort(key=lambda kind: kind[0] == "list")
     kinds = [f"one of {choices}" if choices else _TYPE_NAMES.get(name) for name, choices in expected]
     if refusal is None or not any(kinds):
         return message.removesuffix(".") + "."

@@ -91,7 +91,8 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             digest = _source_digest(function.__module__)
         except (OSError, SyntaxError, ValueError):  # Without the sources, stale code could not be told.
             return jit()(function)
-        function.__qualname__ += f"_{digest}_checked" if numba.config.BOUNDSCHECK else f"_{digest}"
+        is_checked = numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
+        function.__qualname__ += f"_{digest}_checked" if is_checked else f"_{digest}"
         try:
             dispatcher = jit(cache=True)(function)
         except RuntimeError:  # Neither the install nor the home folder is writable.

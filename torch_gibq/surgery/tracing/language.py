@@ -53,9 +53,12 @@ def past_length(arguments: Mapping[str, Any]) -> Any:
 
 
 def new_cache(model: Any) -> Any:
-    from transformers import DynamicCache
+    import transformers
 
-    cache = DynamicCache(config=model.config)
+    release = tuple(int(number) for number in transformers.__version__.split(".")[:2])
+    if release < (4, 56):
+        raise ImportError(f"streams need the caches of transformers 4.56 or later, not {transformers.__version__}.")
+    cache = transformers.DynamicCache(config=model.config)
     if any(hasattr(layer, "conv_states") or not hasattr(layer, "keys") for layer in cache.layers):
         raise ValueError(f"{type(model).__name__} has recurrent layers, and a stream keeps only keys and values.")
     return cache
