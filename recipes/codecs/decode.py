@@ -42,7 +42,7 @@ def run(
     inputs, out = separate_output([source, *more], out, _is_encoded)
     jobs = list_jobs(inputs, out, ".png", _is_encoded)
     jobs = check_jobs(jobs, "file to decode", _DECODED, checkpoint, overwrite)
-    codec = read_codec(model, checkpoint, quality)
+    codec = read_codec(model, checkpoint, quality, only_decodes=True)
     codec.max_pixels = max_pixels
 
     def decode(job: Job) -> None:

@@ -18,6 +18,7 @@ from torch_gibq.integrations.compressai import ImageCodec, requantize
 from torch_gibq.surgery.saving import BLUEPRINT_KEY
 
 _IMAGE_FAMILIES = ("bmshj", "mbt", "cheng", "elic")
+_STATES = 128
 _ELIC_CONTEXT = "latent_codec.y.latent_codec.y{}.context_prediction.weight"
 
 
@@ -46,10 +47,16 @@ def read_model(name: str, checkpoint: str | None, quality: int | None) -> Any:
         raise ValueError(f"cannot get the zoo's weights of {name} ({error}). Give --checkpoint.") from error
 
 
-def read_codec(name: str | None, checkpoint: str | None, quality: int | None) -> ImageCodec:
-    """Return a saved codec, or else the one that any machine builds alike around a model."""
+def read_codec(
+    name: str | None, checkpoint: str | None, quality: int | None, *, only_decodes: bool = False
+) -> ImageCodec:
+    """Return a saved codec, or else the one that any machine builds alike around a model.
+
+    A codec that ``only_decodes`` takes the models that ``requantize`` refuses too, since files of them may exist.
+    """
     if checkpoint is not None:
-        tensors, metadata = read_weights(path := Path(checkpoint).expanduser())
+        path = Path(checkpoint).expanduser()
+        tensors, metadata = read_weights(path)
         if BLUEPRINT_KEY in metadata:
             try:
                 name = str(json.loads(metadata[BLUEPRINT_KEY])[1]["architecture"])
@@ -59,7 +66,8 @@ def read_codec(name: str | None, checkpoint: str | None, quality: int | None) ->
             return gibq.load(_with_weights(architecture(name), weights, checkpoint), path)
     if name is None:
         raise ValueError("give --checkpoint with a saved codec, or --model with --checkpoint or --quality.")
-    return requantize(read_model(name, checkpoint, quality), progress=False)
+    model = read_model(name, checkpoint, quality)
+    return ImageCodec(model, _STATES) if only_decodes else requantize(model, states=_STATES, progress=False)
 
 
 def _with_weights(kind: Any, state: dict[str, Tensor], source: str) -> Any:

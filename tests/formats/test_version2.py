@@ -152,6 +152,22 @@ def test_saved_image_codecs_read_their_files(name, folder):
     assert_codec_repeats(codec, name, folder)
 
 
+@pytest.mark.parametrize("name", ["bmshj2018-hyperprior", "bmshj2018-hyperprior-vbr"])
+def test_the_command_decodes_files_of_a_stock_checkpoint(name, folder, tmp_path):
+    pytest.importorskip("compressai")
+    from PIL import Image
+
+    from torch_gibq.recipes.cli import main
+
+    stem = folder / f"command_{name}"
+    assert (
+        main(["decode", f"{stem}.gibq", str(tmp_path / "new.png"), "--model", name, "--checkpoint", f"{stem}.pt"]) == 0
+    )
+    old, new = (np.asarray(Image.open(path), np.int16) for path in (f"{stem}.png", tmp_path / "new.png"))
+    assert old.std() > 5
+    assert abs(old - new).max() <= 1
+
+
 def test_pickled_image_codecs_and_adapters_read_their_files(folder):
     pytest.importorskip("compressai")
     pickled = unpickled(folder / "images_pickled.pt")
