@@ -110,6 +110,7 @@ FAMILIES = {
     "MPT": text_model("MptForCausalLM", "transformer.blocks.1", DECODER),
     "Mixtral": text_model("MixtralForCausalLM", LAYER, num_local_experts=4),
     "Qwen3-MoE": text_model("Qwen3MoeForCausalLM", LAYER, EXPERTS),
+    "Granite MoE": text_model("GraniteMoeForCausalLM", LAYER, num_local_experts=4),
     "GPT-OSS": text_model("GptOssForCausalLM", LAYER, num_local_experts=4, head_dim=8, sliding_window=4),
     "Mamba": text_model("MambaForCausalLM", "backbone.layers.1", DECODER, state_size=4),
     "Jamba": text_model(

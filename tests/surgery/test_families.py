@@ -7,6 +7,8 @@ import pytest
 import torch
 
 import torch_gibq as gibq
+from torch_gibq.runtime import Receiver, Sender
+from torch_gibq.runtime.description import Description
 
 pytest.importorskip("transformers")
 pytest.importorskip("timm")
@@ -141,11 +143,10 @@ def test_an_encoder_decoder_without_an_argument_for_its_cache_has_no_stream():
 @pytest.mark.parametrize("name", EXPORTED)
 def test_export(name, tmp_path):
     pytest.importorskip("onnxscript")
-    from torch_gibq.runtime import Receiver, Sender
-
     model = inserted(name)
     family = FAMILIES[name]
     gibq.export(model, tmp_path, family.inputs(2, "usual"))
+    assert Description.read(tmp_path).served == ({"tokens": [[1, 512]]} if name == "BERT" else {})  # Its own limit.
     for kind in KINDS if family.inputs is texts else ["usual"]:
         inputs = family.inputs(5, kind)
         output = Receiver(tmp_path, threads=1)(Sender(tmp_path, threads=1)(inputs))

@@ -138,7 +138,7 @@ def _write(model: nn.Module, sender: Sender, named: dict[str, Tensor], folder: P
 
     rows_are_tokens = any(part.rows is None for part in parts)
     sequences = [*tokens, SLOTS] if rows_are_tokens else tokens
-    graphs = {
+    graphs: dict[str, Any] = {
         "sender": (write_graph(first, named, sequences, folder / runtime.Sender.graph_file), dict),
         "receiver": (write_graph(second, given, sequences, folder / runtime.Receiver.graph_file), received),
     }

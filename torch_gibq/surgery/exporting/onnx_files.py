@@ -65,7 +65,7 @@ def _guards(program: torch.export.ExportedProgram, free_dims: tuple[dict[int, An
                 symbols.append(size)
     if not symbols:
         return []
-    environment = symbols[0].node.shape_env
+    environment: Any = symbols[0].node.shape_env
     whole = ast.parse(environment.produce_guards_expression(symbols) or "True", mode="eval").body
     is_conjunction = isinstance(whole, ast.BoolOp) and isinstance(whole.op, ast.And)
 

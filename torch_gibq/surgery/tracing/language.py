@@ -16,8 +16,13 @@ _CACHE_NAMES = ("cache", "past_key_values")
 def cache_argument(model: nn.Module) -> str | None:
     """Return the name under which the model takes its cache of keys and values, if it has one."""
     parameters = inspect.signature(model.forward).parameters
-    has_cache = hasattr(model, "config") and "use_cache" in parameters
-    return next((name for name in _CACHE_NAMES if name in parameters), None) if has_cache else None
+    if not hasattr(model, "config"):
+        return None
+    # Some decoders take the switch only among their other keywords. With an encoder, it would reach that too.
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values()) and not is_encoder_decoder(model)
+    if "use_cache" not in parameters and not (takes_any and hasattr(model, "generate")):
+        return None
+    return next((name for name in _CACHE_NAMES if name in parameters), None)
 
 
 def is_encoder_decoder(model: nn.Module) -> bool:
