@@ -5,6 +5,7 @@ import math
 import os
 from pathlib import Path
 
+_ALWAYS_FITS = 1 << 28
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -23,7 +24,10 @@ def memory_limit() -> float:
 
 
 def check_memory(needed: float, what: str, advice: str) -> None:
-    if needed > 1 << 28 and needed > (limit := memory_limit()):
+    if needed <= _ALWAYS_FITS:
+        return
+    limit = memory_limit()
+    if needed > limit:
         raise ValueError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is {limit / 1e9:,.1f} GB. "
             f"{advice}"

@@ -20,7 +20,8 @@ def has_peers() -> bool:
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
     """Work as if there were no other ranks."""
-    was_alone, _THIS_THREAD.is_alone = getattr(_THIS_THREAD, "is_alone", False), True
+    was_alone = getattr(_THIS_THREAD, "is_alone", False)
+    _THIS_THREAD.is_alone = True
     try:
         yield
     finally:

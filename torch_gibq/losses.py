@@ -90,7 +90,8 @@ def vq_vib_loss(
         raise ValueError(
             f"mean has shape {tuple(mean.shape)}, but log_variance has {tuple(log_variance.shape)}. Expand it."
         )
-    mean, log_variance = at_least_float32(mean), at_least_float32(log_variance)
+    mean = at_least_float32(mean)
+    log_variance = at_least_float32(log_variance)
     divergence = 0.5 * (mean.square() + log_variance.exp() - 1 - log_variance).sum() / len(mean)
     return divergence + beta * task_nll(prediction, target, likelihood=likelihood, variance=variance) + quantizer_loss
 
@@ -135,7 +136,8 @@ class BitBudget(nn.Module):
     def __init__(self, bits: float, *, distributed: bool = True) -> None:
         super().__init__()
         check_amount("bits", bits)
-        self.bits, self.distributed = bits, distributed
+        self.bits = bits
+        self.distributed = distributed
         self._steps = 0
         # The running size of the task loss, the running excess, and its integral.
         self.register_buffer("control", torch.zeros(3, dtype=torch.float32))

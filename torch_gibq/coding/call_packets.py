@@ -33,7 +33,8 @@ class CallPackets:
 
     def read(self, packets: list[bytes | None], keys: Keys, max_growth: float) -> list[Group]:
         """Check and open the packets. A lost one is taken to be of the size that most of the others have."""
-        frame, usual = self.frame, self.header.usual(self.mask, self.real_flag)
+        frame = self.frame
+        usual = self.header.usual(self.mask, self.real_flag)
         opened = list[tuple[Header | None, bytes | None]]()
         for index, body in enumerate(frame.read(packets, keys)):
             if body is None:

@@ -191,7 +191,9 @@ def as_packets(packets: Any) -> list[bytes | None]:
         raise ValueError(
             f"expected a list of bytes, one to a sample, but got {packets!r:.60}. Wrap a single packet in a list."
         )
-    return items if kinds <= {bytes} else [None if item is None else bytes(item) for item in items]
+    if kinds <= {bytes}:
+        return items
+    return [None if item is None else bytes(item) for item in items]
 
 
 def unpadded_lengths(payloads: Sequence[bytes | None]) -> np.ndarray:

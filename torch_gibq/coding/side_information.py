@@ -51,7 +51,8 @@ class Reader:
     """Reads the codes above from the start of a packet, raising :class:`PacketError` where it ends too soon."""
 
     def __init__(self, packet: bytes) -> None:
-        self._packet, self._cursor = packet, 0
+        self._packet = packet
+        self._cursor = 0
 
     def rest(self) -> bytes:
         return self._packet[self._cursor :]
@@ -102,7 +103,8 @@ class Reader:
 
     def _runs(self, missing: int) -> Iterator[int]:
         while missing > 0:
-            if (length := self.number()) > missing:
+            length = self.number()
+            if length > missing:
                 raise PacketError("its header holds a run that is longer than its input")
             missing -= length
             yield length

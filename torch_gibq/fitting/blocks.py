@@ -11,11 +11,13 @@ def block_shape(bits: int, num_features: int, rows: int, is_shared: bool) -> tup
 
     Few large blocks quantize best, as far as the data can fill their codebooks and little is left over.
     """
-    best_worth, best = 0.0, (1, 0)
+    best_worth = 0.0
+    best = (1, 0)
     for width in range(1, min(bits, _MOST_BITS_PER_BLOCK) + 1):
         blocks = min(bits // width, num_features)
         vectors = rows * blocks if is_shared else rows
         worth = blocks * width * (1 + 0.1 * math.log(width))
         if worth > best_worth and (width == 1 or vectors >= _FEWEST_VECTORS_PER_CODE << width):
-            best_worth, best = worth, (blocks, width)
+            best_worth = worth
+            best = (blocks, width)
     return best

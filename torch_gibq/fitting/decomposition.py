@@ -65,11 +65,14 @@ def decompose(sample: Sample, like: Decomposition | None = None) -> Decompositio
     mean, rows = _centred(sample)
     rows *= weight
 
-    halves, channels = [sample.folds % 2 == half for half in range(2)], rows.shape[1]
-    scatter, metrics = torch.stack([_products(rows, half, bands) for half in halves]), sample.metrics[:, : len(bands)]
+    halves = [sample.folds % 2 == half for half in range(2)]
+    channels = rows.shape[1]
+    scatter = torch.stack([_products(rows, half, bands) for half in halves])
+    metrics = sample.metrics[:, : len(bands)]
     of_covariance = Shrinkage.chosen_on(scatter, band_power, like.covariance if like else None)
     of_metric = Shrinkage.chosen_on(metrics, torch.ones_like(band_power), like.metric if like else None)
-    scatter, band_metrics = scatter.sum(0), of_metric.apply(metrics.sum(0))
+    scatter = scatter.sum(0)
+    band_metrics = of_metric.apply(metrics.sum(0))
 
     def axes_of(covariances: Tensor) -> tuple[Tensor, ...]:
         found = map(_padded_axes, of_covariance.apply(covariances), band_metrics)
@@ -113,7 +116,8 @@ def _spectrum(mean: Tensor, sample: Sample) -> Tensor:
 
 def _centred(sample: Sample) -> tuple[Tensor, Tensor]:
     """Return the spectrum of the mean, and each row less the mean of the other folds."""
-    scales, folds = _scales(sample), [sample.folds == fold for fold in sample.folds.unique()]
+    scales = _scales(sample)
+    folds = [sample.folds == fold for fold in sample.folds.unique()]
     sums = torch.stack([(sample.rows[fold] * scales[fold]).sum(0, dtype=torch.float64) for fold in folds])
     counts = torch.stack([scales[fold].square().sum(0, dtype=torch.float64) for fold in folds])
     mean = sums.sum(0) / counts.sum(0)
@@ -153,7 +157,8 @@ def _standardize(coefficients: Tensor, strengths: Tensor, halves: Sequence[Tenso
         The variances from all rows, and their prior: a factor for the axis times one for the position.
     """
     unit = float(strengths[0]) or 1.0  # Squares must stay in float32's range.
-    squares, count = coefficients.mul_(unit**-0.5).square(), len(coefficients)
+    squares = coefficients.mul_(unit**-0.5).square()
+    count = len(coefficients)
     counts = [int(half.sum()) for half in halves]
     half_means = [squares[half].sum(0, dtype=torch.float64) / size for half, size in zip(halves, counts, strict=True)]
     mean_square = (counts[0] * half_means[0] + counts[1] * half_means[1]) / count

@@ -48,10 +48,12 @@ def fit_readout(
     moments = ridge.moments
     projected = Moments.from_covariances(weight @ moments.cov_x @ weight.T, moments.cov_y, weight @ moments.cov_xy)
     exact, _ = lmmse_readout(projected)
-    features, quantized = features.double(), quantize(features).double()
+    quantized = quantize(features).double()
+    features = features.double()
     if len(features) >= _AMPLE_ROWS_PER_FEATURE * features.shape[1]:
         back, offset = least_squares_readout(quantized, features)
     else:  # A whole matrix would fit noise, so each feature is only scaled.
         factor = ((features * quantized).sum(0) * inverse_or_zero(quantized.square().sum(0))).clamp(0, 1)
-        back, offset = (factor * (quantized.std(0) > 0)).diag(), torch.zeros_like(factor)
+        back = (factor * (quantized.std(0) > 0)).diag()
+        offset = torch.zeros_like(factor)
     return exact @ back, moments.mean_y + exact @ offset

@@ -17,7 +17,9 @@ class Reservoir:
     """
 
     def __init__(self, rows: int, elements: int, fewest: int) -> None:
-        self._most_rows, self._most_elements, self._fewest = rows, elements, fewest
+        self._most_rows = rows
+        self._most_elements = elements
+        self._fewest = fewest
         self._store = np.empty((0, 0), np.float32)
         self._random = np.random.default_rng(0)
         self.seen = 0
@@ -25,16 +27,19 @@ class Reservoir:
     def add(self, rows: Tensor) -> None:
         """Rows may be wider or narrower than earlier ones. Missing columns count as zeros."""
         given = rows.numpy()
-        width, dtype = max(self._store.shape[1], given.shape[1]), np.promote_types(self._store.dtype, given.dtype)
+        width = max(self._store.shape[1], given.shape[1])
+        dtype = np.promote_types(self._store.dtype, given.dtype)
         if (width, dtype) != (self._store.shape[1], self._store.dtype):
             capacity = min(self._most_rows, max(self._most_elements // width, self._fewest))
-            kept, self._store = self._store[: min(self.seen, capacity)], np.zeros((capacity, width), dtype)
+            kept = self._store[: min(self.seen, capacity)]
+            self._store = np.zeros((capacity, width), dtype)
             self._store[: len(kept), : kept.shape[1]] = kept
         arrival = self.seen + np.arange(len(rows))
         lottery = (self._random.random(len(rows)) * (arrival + 1)).astype(np.int64)
         slots = np.where(arrival < len(self._store), arrival, lottery)
         wins = slots < len(self._store)
-        self._store[slots[wins], : given.shape[1]], self._store[slots[wins], given.shape[1] :] = given[wins], 0
+        self._store[slots[wins], : given.shape[1]] = given[wins]
+        self._store[slots[wins], given.shape[1] :] = 0
         self.seen += len(rows)
 
     def rows(self) -> Tensor:

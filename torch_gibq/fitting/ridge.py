@@ -36,12 +36,14 @@ class _Trial(NamedTuple):
 
 def fit_ridge(summary: Summary, name: str) -> Ridge:
     """Choose the ridge, and warn if even the best one predicts little for want of data."""
-    moments, examples = summary.moments, summary.examples
+    moments = summary.moments
+    examples = summary.examples
     width = len(moments.mean_x)
     if examples is None or not moments.has_target or moments.count >= _AMPLE_ROWS_PER_FEATURE * width:
         return Ridge(moments)
     examples = examples[: max(256, _WORKING_PRODUCTS // (width * len(moments.mean_y)))]
-    x, y = examples[:, :width] - moments.mean_x, examples[:, width:] - moments.mean_y
+    x = examples[:, :width] - moments.mean_x
+    y = examples[:, width:] - moments.mean_y
     variance = moments.var_x
     # Features may share a unit, as pixels do, or each have their own. The latter must win clearly, because it trusts
     # features that have hardly varied so far, such as the pixels in a corner.
@@ -63,8 +65,10 @@ def _best_trial(moments: Moments, x: Tensor, y: Tensor, prior: Tensor) -> _Trial
     scale = inverse_or_zero(prior).sqrt()
     values, vectors = torch.linalg.eigh(scale[:, None] * moments.cov_x * scale)
     is_seen = values > RANK_TOLERANCE * values[-1]
-    values, axes = values[is_seen], scale[:, None] * vectors[:, is_seen]
-    coordinates, cross = x @ axes, axes.T @ moments.cov_xy
+    values = values[is_seen]
+    axes = scale[:, None] * vectors[:, is_seen]
+    coordinates = x @ axes
+    cross = axes.T @ moments.cov_xy
     squares = coordinates.square()
 
     def trial(strength: float) -> _Trial:

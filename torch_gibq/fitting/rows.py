@@ -78,11 +78,15 @@ def _to_cpu(data: Tensor | np.ndarray) -> Tensor:
 
 def _flatten(x: Tensor, y: Tensor | None, mask: Tensor | None, *, dim: int, targets: str) -> Rows:
     x = x.movedim(dim, -1)
-    places, present = x.shape[:-1], None
+    places = x.shape[:-1]
+    present = None
     if mask is not None and mask.dim() == x.dim() and mask.movedim(dim, -1).shape in (x.shape, (*places, 1)):
         present = mask.movedim(dim, -1).bool().expand_as(x)
-        x, mask = x.where(present, 0), present.any(-1)
-        present = None if (present := present[mask]).all() else present
+        x = x.where(present, 0)
+        mask = present.any(-1)
+        present = present[mask]
+        if present.all():
+            present = None
     if mask is not None and mask.shape != places:
         raise ValueError(f"the mask must have shape {tuple(places)}, but has {tuple(mask.shape)}.")
     valid = slice(None) if mask is None else mask.flatten().bool()

@@ -25,7 +25,8 @@ def candidates(
     """
     variance = torch.cat([each.variance.flatten() for each in decompositions])
     occurrences = torch.cat([each.sample.occurrences.expand_as(each.variance).flatten() for each in decompositions])
-    noise, level = 1e-12 * float(variance.max()), _water_level(variance, occurrences, bits)
+    noise = 1e-12 * float(variance.max())
+    level = _water_level(variance, occurrences, bits)
     chosen = []
     for each in decompositions:
         ranked, order = each.variance.flatten().sort(descending=True, stable=True)
@@ -42,12 +43,15 @@ def rows_like_new_data(decompositions: Sequence[Decomposition], chosen: Sequence
     """
     longest = max(_FEWEST_ROWS, *(len(each.standardized) for each in decompositions))
     count = min(longest, max(_FEWEST_ROWS // 4, _MOST_ELEMENTS // sum(map(len, chosen))))
-    columns, random = [], torch.Generator().manual_seed(0)
+    columns = []
+    random = torch.Generator().manual_seed(0)
     for each, own in zip(decompositions, chosen, strict=True):
-        values, sources = each.standardized.flatten(1), [own]
+        values = each.standardized.flatten(1)
+        sources = [own]
         if len(values) < _FEWEST_ROWS:
             order = each.smooth_variance.flatten().argsort(descending=True, stable=True)
-            rank, live = order.argsort()[own], max(1, int(each.smooth_variance.count_nonzero()))
+            rank = order.argsort()[own]
+            live = max(1, int(each.smooth_variance.count_nonzero()))
             sources = [order[(rank + shift + 1) % live] for shift in range(-(-count // len(values)))]
         rows = torch.cat([values[:count, source] for source in sources])
         rows = rows[torch.arange(count) % len(rows)]

@@ -45,7 +45,8 @@ def measure_curves(standardized: Tensor, dither: bool) -> Curves:
     noise = torch.rand(sample.shape, generator=torch.Generator().manual_seed(0)) - 0.5 if dither else None
     points = [_operating_point(sample, 2.0 ** float(octave), noise) for octave in _MEASURED_OCTAVES]
     bits, error = (torch.stack(values, 1) for values in zip(*points, strict=True))
-    bits, error = _interpolate(bits), _interpolate(error.clamp(min=1e-12).log()).exp()
+    bits = _interpolate(bits)
+    error = _interpolate(error.clamp(min=1e-12).log()).exp()
     # A centroid is already the best estimate of its feature, whereas dither adds independent noise.
     ratio = 1 / error if dither else (1 / error - 1).clamp(min=0)
     return Curves(*(values.expand(num_features, -1) for values in (bits, error, ratio)))
@@ -86,7 +87,8 @@ def _entropy(symbols: Tensor, contexts: Tensor | int, num_contexts: int) -> Tens
 
 def _interpolate(measured: Tensor) -> Tensor:
     upper = torch.bucketize(_OFFERED_OCTAVES, _MEASURED_OCTAVES).clamp(min=1)
-    low, high = _MEASURED_OCTAVES[upper - 1], _MEASURED_OCTAVES[upper]
+    low = _MEASURED_OCTAVES[upper - 1]
+    high = _MEASURED_OCTAVES[upper]
     return measured[:, upper - 1].lerp(measured[:, upper], (_OFFERED_OCTAVES - low) / (high - low))
 
 
@@ -108,9 +110,11 @@ def real_resolutions(
             gains = variance[:, None] * (1 - curves.error)
         else:
             gains = rule_gain(rule, curves.signal_to_distortion, *relevance, beta)
-        rates, gains = curves.bits, torch.where(curves.bits < _LEAST_BITS, -1.0, gains)
+        rates = curves.bits
+        gains = torch.where(curves.bits < _LEAST_BITS, -1.0, gains)
         if occurrences is not None:
-            rates, gains = rates * occurrences[:, None], gains * occurrences[:, None]
+            rates = rates * occurrences[:, None]
+            gains = gains * occurrences[:, None]
         choice = allocate_on_curves(rates, gains, bits)
     return torch.where(choice >= 0, _OFFERED_OCTAVES[choice].exp2(), 0.0)
 

@@ -102,7 +102,8 @@ def summarize(
     counts = [shard.moments.count for shard in shards]
     if sum(counts) < 2:
         raise ValueError(f"fitting needs at least 2 feature vectors, but the data gave {sum(counts)}.")
-    moments, positions = shards[0].moments, sum(counts) / sum(shard.samples for shard in shards)
+    moments = shards[0].moments
+    positions = sum(counts) / sum(shard.samples for shard in shards)
     for shard in shards[1:]:
         moments.merge(shard.moments)
     if targets == "auto" and any(shard.has_labels for shard in shards):
@@ -113,16 +114,21 @@ def summarize(
     if origin is None and any(shard.needs_float64 for shard in shards):
         origin = _origin(moments)
     if origin is not None:
-        moments, rows = moments.shifted(-origin), rows - origin
+        moments = moments.shifted(-origin)
+        rows = rows - origin
         if examples is not None:
             examples = examples - torch.nn.functional.pad(origin, (0, examples.shape[1] - len(origin)))
-    if not (gaps := rows.isnan()).any():
+    gaps = rows.isnan()
+    if not gaps.any():
         return Summary(moments, rows.float(), positions, examples=examples, origin=origin)
     return replace(Summary.of_rows(_filled(rows, gaps), positions), shares=1 - gaps.double().mean(0), origin=origin)
 
 
 def _scan(x: Any, y: Any, needs: Needs, dim: int, targets: str) -> _Shard:
-    moments, samples, needs_float64, has_labels = Moments(diagonal=not needs.regression), 0, False, False
+    moments = Moments(diagonal=not needs.regression)
+    samples = 0
+    needs_float64 = False
+    has_labels = False
     rows = Reservoir(needs.rows, _SAMPLE_ELEMENTS, _FEWEST_SAMPLE_ROWS)
     examples = Reservoir(_EXAMPLE_ROWS, _SAMPLE_ELEMENTS, _FEWEST_SAMPLE_ROWS)
     for piece in read_rows(x, y, width=needs.width, dim=dim, targets=targets):
@@ -138,12 +144,14 @@ def _scan(x: Any, y: Any, needs: Needs, dim: int, targets: str) -> _Shard:
         rows.add(kept if piece.present is None else kept.masked_fill(~piece.present, torch.nan))
         if needs.regression and piece.y is not None:
             examples.add(torch.cat([piece.x, piece.y], 1))
-        samples, has_labels = samples + piece.samples, has_labels or piece.has_labels
+        samples = samples + piece.samples
+        has_labels = has_labels or piece.has_labels
     return _Shard(moments, rows.rows(), examples.rows(), samples, needs_float64, has_labels)
 
 
 def _origin(moments: Moments) -> Tensor | None:
-    deviation, size = moments.var_x.sqrt(), moments.mean_x.abs()
+    deviation = moments.var_x.sqrt()
+    size = moments.mean_x.abs()
     is_far = (size > _FAR_FROM_ZERO * deviation) & (deviation > 1e-14 * size)
     high = moments.mean_x.float().double()  # A layer stores the origin as the sum of two float32 numbers.
     return (high + (moments.mean_x - high).float()).where(is_far, 0.0) if is_far.any() else None

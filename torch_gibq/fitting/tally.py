@@ -55,14 +55,16 @@ class Tally:
     """Running sums over the batches of one rank. In a sequence, bands 1 and 2 are its known ``ends``."""
 
     def __init__(self, layout: Layout, channels: int, tensors: int, ends: int) -> None:
-        self.layout, self.channels = layout, channels
+        self.layout = layout
+        self.channels = channels
         fewest = _FEWEST_MAPS if layout.grid else _FEWEST_ROWS_PER_CHANNEL * channels
         self.reservoir = Reservoir(_MOST_ROWS, _MOST_ELEMENTS // tensors, fewest)
         self.bands = _bands(layout, channels)
         bands = int(self.bands.max()) + 1 if layout.grid else 1 + ends
         self.metrics = torch.zeros(2, bands, channels, channels, dtype=torch.float64)
         self.power, self.occurrences = torch.zeros(2, layout.positions, dtype=torch.float64)
-        self.samples, self.tokens = 0, torch.zeros(bands, dtype=torch.long)
+        self.samples = 0
+        self.tokens = torch.zeros(bands, dtype=torch.long)
         self._random = torch.Generator().manual_seed(0)
 
     def add(self, features: Tensor, gradients: Sequence[Tensor], positions: Positions) -> None:
@@ -78,7 +80,8 @@ class Tally:
 
     def _add_maps(self, tensors: list[Tensor], positions: Positions, folds: Tensor) -> None:
         """Of the frequencies of another size that match one of the layout, each map shows one at random."""
-        layout, sides = self.layout, self.layout.sides(positions.size)
+        layout = self.layout
+        sides = self.layout.sides(positions.size)
         matching = matching_positions(layout.grid, sides, layout.class_tokens, torch.device("cpu"))
         chances = (matching >= 0) + torch.rand(len(folds), *matching.shape, generator=self._random)
         picks = matching.gather(0, chances.argmax(1))
@@ -100,7 +103,8 @@ class Tally:
         kinds = torch.zeros(shape, dtype=torch.long)
         for kind, end in enumerate(positions.ends, 1):
             kinds[end.cpu()] = kind
-        folds, kinds = folds[:, None].expand(shape)[real], kinds[real]
+        folds = folds[:, None].expand(shape)[real]
+        kinds = kinds[real]
         rows, *gradients = (tensor.reshape(*tensor.shape[:2], -1).mT[real] for tensor in tensors)
         self._keep(rows, folds, kinds.float())
         for gradient in gradients:
@@ -122,17 +126,22 @@ class Tally:
 
 def joint_samples(tallies: Sequence[Tally], separates_ends: bool) -> list[Sample]:
     """Join the tallies of all ranks. If allowed, ends that are unlike the other tokens get samples of their own."""
-    one, counts = tallies[0], [tally.reservoir.seen for tally in tallies]
+    one = tallies[0]
+    counts = [tally.reservoir.seen for tally in tallies]
     parts = [tally.reservoir.rows() for tally in tallies]
-    metrics, earlier = torch.zeros_like(one.metrics), 0
+    metrics = torch.zeros_like(one.metrics)
+    earlier = 0
     for tally, part in zip(tallies, parts, strict=True):  # The turns among the folds go on from rank to rank.
         part[:, :1] = (part[:, :1] + earlier) % FOLDS
         metrics += tally.metrics.roll(earlier % 2, 0)
         earlier += tally.samples
-    kept, total = joint_sample(parts, counts), sum(counts)
+    kept = joint_sample(parts, counts)
+    total = sum(counts)
     if total < 2:
         raise ValueError(f"calibration needs at least 2 feature vectors, but the data gave {total}.")
-    folds, notes, rows = kept[:, 0].long(), kept[:, 1], kept[:, 2:].unflatten(1, (one.channels, -1))
+    folds = kept[:, 0].long()
+    notes = kept[:, 1]
+    rows = kept[:, 2:].unflatten(1, (one.channels, -1))
     occurrences = torch.stack([tally.occurrences for tally in tallies]).sum(0) / earlier
     if one.layout.grid:
         power = torch.stack([tally.power for tally in tallies]).sum(0) / total
@@ -142,10 +151,14 @@ def joint_samples(tallies: Sequence[Tally], separates_ends: bool) -> list[Sample
 
     def vectors(covers: str) -> Sample:
         kinds = torch.tensor([kind for kind in _TOKEN_KINDS[covers] if kind < len(tokens)], dtype=torch.long)
-        members, count = torch.isin(notes.long(), kinds), max(1, int(tokens[kinds].sum()))
-        metric, own_folds = metrics[:, kinds].sum(1, keepdim=True) / count, folds[members]
+        members = torch.isin(notes.long(), kinds)
+        count = max(1, int(tokens[kinds].sum()))
+        metric = metrics[:, kinds].sum(1, keepdim=True) / count
+        own_folds = folds[members]
         own_folds = own_folds if len((own_folds % 2).unique()) > 1 else torch.arange(len(own_folds)) % FOLDS
-        power, ones, own = metric.sum((0, 1)).trace()[None], torch.ones(len(own_folds)), occurrences * count / total
+        power = metric.sum((0, 1)).trace()[None]
+        ones = torch.ones(len(own_folds))
+        own = occurrences * count / total
         return Sample(one.layout, covers, earlier, rows[members], ones, own_folds, one.bands, metric, power, own)
 
     for partition in _PARTITIONS if separates_ends else ():

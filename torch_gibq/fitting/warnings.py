@@ -18,13 +18,15 @@ _FEWEST_ORDERED_CLASSES = 4
 
 def warn(message: str) -> None:
     """Raise a :class:`FitWarning` at the line that called into the library."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
         "torch_gibq",
         "torch",
         "contextlib",
     ):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, FitWarning, stacklevel=level)
 
 

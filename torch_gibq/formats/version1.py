@@ -42,7 +42,9 @@ def upgrade_bottleneck(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Like :func:`upgrade`, for a bottleneck, whose tensors now belong to its first transform."""
     settings, tensors = _read(state)
     with _explained():
-        grid, class_tokens, slots = settings.pop("grid"), settings.pop("lead"), tensors.pop("slots")
+        grid = settings.pop("grid")
+        class_tokens = settings.pop("lead")
+        slots = tensors.pop("slots")
         own = {"tensor": 0, "channels": settings.pop("channels"), "dim": settings.pop("dim"), "fitted": True}
         if grid:
             own.update(grid=[grid[0] - class_tokens, *grid[1:]], class_tokens=class_tokens, is_flat=class_tokens != 0)
@@ -50,7 +52,8 @@ def upgrade_bottleneck(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         else:
             own["covers"] = "all"
         site = settings["site_json"]
-        site["taps"], settings["amplification"] = [{"layer": site.pop("after")}], [1.0]
+        site["taps"] = [{"layer": site.pop("after")}]
+        settings["amplification"] = [1.0]
     transform = {f"transforms.0.{name}": tensor for name, tensor in {**tensors, "header": write_header(own)}.items()}
     return {**transform, "header": write_header({**settings, "parts": ["map" if grid else "channels"]})}
 
@@ -74,7 +77,9 @@ def _explained() -> Iterator[None]:
 
 def _upgrade_entropy_coded(settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     sent, tables, cdf = (tensors.pop(name).long() for name in ("sent", "table_index", "cdf"))
-    step, spread, mean = tensors.pop("step"), tensors.pop("spread"), tensors["mean"]
+    step = tensors.pop("step")
+    spread = tensors.pop("spread")
+    mean = tensors["mean"]
     check_indices("sent", sent, len(mean), distinct=True)
     for name, tensor in (("step", step), ("spread", spread), ("table_index", tables)):
         check_shape(name, tensor, len(sent))
@@ -85,7 +90,8 @@ def _upgrade_entropy_coded(settings: dict[str, Any], tensors: dict[str, Tensor])
         return torch.full_like(mean, rest).index_copy(0, sent, values.to(mean.dtype))
 
     tensors["order"] = for_all_features(torch.arange(1, len(sent) + 1), 0)
-    tensors["step_size"], tensors["deviation"] = for_all_features(step, 1), for_all_features(step * spread, 0)
+    tensors["step_size"] = for_all_features(step, 1)
+    tensors["deviation"] = for_all_features(step * spread, 0)
     tensors["probabilities"] = stored_probabilities(cdf) if settings["fitted"] else cdf.float()
     settings.update(cap=False, seed=int(tensors.pop("seed")), tables=tables.tolist() if settings["fitted"] else None)
     if "states" in settings:  # The trellis started again at each position.
@@ -93,7 +99,8 @@ def _upgrade_entropy_coded(settings: dict[str, Any], tensors: dict[str, Tensor])
 
 
 def _upgrade_block_vq(settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    members, _ = tensors.pop("members"), tensors.pop("places")
+    members = tensors.pop("members")
+    _ = tensors.pop("places")
     features = settings["num_features"]
     check_count("num_features", features)
     settings["partition"] = [[feature for feature in block if feature != features] for block in members.tolist()]

@@ -20,7 +20,8 @@ _LONGEST_MATRIX_SIDE = 256  # Up to here a product is quicker than the FFT, and 
 def cosine_transform(maps: Tensor, sides: Sequence[int], *, inverse: bool = False) -> Tensor:
     """Return the orthonormal DCT-II of the maps, or its inverse."""
     area = math.prod(sides)
-    if tokens := maps.shape[2] - area:
+    tokens = maps.shape[2] - area
+    if tokens:
         return torch.cat([maps[..., :tokens], cosine_transform(maps[..., tokens:], sides, inverse=inverse)], -1)
     if runs_compiled(maps) and area <= _LONGEST_MATRIX_SIDE:
         basis = _joint_basis(tuple(sides), maps.dtype)

@@ -41,7 +41,9 @@ class _DataCallback(Callback):
     ) -> None:
         check_count("num_batches", num_batches)
         self._batches = None if batches is None else repeatable(batches)
-        self._num_batches, self._prepare, self._model_name = num_batches, prepare, model
+        self._num_batches = num_batches
+        self._prepare = prepare
+        self._model_name = model
 
     def _model(self, pl_module: LightningModule) -> nn.Module:
         model = find_module(pl_module, self._model_name)
@@ -105,7 +107,8 @@ class CCAInit(_DataCallback):
     ) -> None:
         super().__init__(batches, num_batches=num_batches, prepare=prepare, model=model)
         check_choice("objective", objective, OBJECTIVES)
-        self._layer, self._objective = layer, objective
+        self._layer = layer
+        self._objective = objective
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if _starts_afresh(trainer):
@@ -188,7 +191,8 @@ class QuantizerMonitor(Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         self._recording.close()
-        calls, self._record = self._record.calls, Record()
+        calls = self._record.calls
+        self._record = Record()
         bits: dict[str, Tensor] = {}
         for name, result in calls:
             bits[name] = bits.get(name, 0) + result.bits.detach().mean()
@@ -217,7 +221,8 @@ class _GivenBatches:
     """The user's batches in the precision of the model, which the trainer may have cast."""
 
     def __init__(self, trainer: Trainer, batches: Batches) -> None:
-        self.trainer, self.batches = trainer, batches
+        self.trainer = trainer
+        self.batches = batches
 
     def __iter__(self) -> Iterator[Call]:
         return (call.map(self.trainer.precision_plugin.convert_input) for call in calls(self.batches))
@@ -227,10 +232,14 @@ class _TrainingBatches:
     """The first batches of the training loader, as the training step would get them."""
 
     def __init__(self, trainer: Trainer, loader: Any, count: int, prepare: Callable[[Any], Any] | None) -> None:
-        self.trainer, self.loader, self.count, self.prepare = trainer, loader, count, prepare
+        self.trainer = trainer
+        self.loader = loader
+        self.count = count
+        self.prepare = prepare
 
     def __iter__(self) -> Iterator[Any]:
-        trainer, loader = self.trainer, self.loader
+        trainer = self.trainer
+        loader = self.loader
         if isinstance(loader, DataLoader) and loader.persistent_workers:
             # Such a loader has a single iterator, and the trainer already holds it.
             loader = copy.copy(loader)

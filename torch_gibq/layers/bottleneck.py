@@ -62,7 +62,8 @@ class Bottleneck(StoredModule[Any]):
         """Apply the error that sending the tensors causes."""
         slots, sent = self.analyze(tensors, positions)
         is_trained = slots.requires_grad and not torch.jit.is_tracing()
-        if is_trained and (standby := self.quantizer.standby_features) is not None:
+        standby = self.quantizer.standby_features if is_trained else None
+        if standby is not None:
             slots = torch.where(standby, slots.detach(), slots)  # Nothing passes there, so no gradient should.
         if len(self.amplification) > 1:
             values, _, bits, _ = self.quantizer.quantize(slots, sent, max_bytes=max_bytes)

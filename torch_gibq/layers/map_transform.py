@@ -42,7 +42,10 @@ class MapTransform(Transform[_Slots]):
     _fit_results = ("slots",)
 
     def __init__(self) -> None:
-        self.grid, self.class_tokens, self.is_flat, self.ranks = [1], 0, False, [1]
+        self.grid = [1]
+        self.class_tokens = 0
+        self.is_flat = False
+        self.ranks = [1]
         self.slots: list[int] = []
         super().__init__()
 
@@ -58,9 +61,11 @@ class MapTransform(Transform[_Slots]):
         return matching.shape[0], (matching[:, self._prepared.frequency] >= 0).expand(samples, -1, -1)
 
     def analyze(self, h: Tensor, positions: Positions) -> Tensor:
-        sides, slots = self._sides(positions), self._prepared
+        sides = self._sides(positions)
+        slots = self._prepared
         check_features("the bottleneck", h, self.channels, self.dim)
-        matching, axes = self._matching(sides), self.analysis.split(self.ranks)
+        matching = self._matching(sides)
+        axes = self.analysis.split(self.ranks)
         with without_autocast(h):
             maps = h.movedim(self.dim, 1).float().flatten(2) - self._mean_map(sides)
             # Axes that serve all frequencies come first, which leaves fewer maps to transform.
@@ -73,8 +78,10 @@ class MapTransform(Transform[_Slots]):
         return torch.cat(pairs, -1).index_select(-1, slots.index) * self.gain.float()
 
     def synthesize(self, slots: Tensor, positions: Positions) -> Tensor:
-        sides, known = self._sides(positions), self._prepared
-        matching, axes = self._matching(sides), self.synthesis.split(self.ranks, 1)
+        sides = self._sides(positions)
+        known = self._prepared
+        matching = self._matching(sides)
+        axes = self.synthesis.split(self.ranks, 1)
         values = slots * self.inverse_gain.float()
         pairs = values.new_zeros(*values.shape[:2], sum(known.pairs)).scatter(-1, known.index.expand_as(values), values)
         bands = [
@@ -126,12 +133,15 @@ class MapTransform(Transform[_Slots]):
         check_count("the sum of the ranks", sum(self.ranks), len(self.analysis), len(self.analysis))
         slots = as_indices("slots", self.slots, sum(self.ranks) * layout.positions, distinct=True)
         self._check_shapes(layout.positions, len(slots))
-        row, frequency = slots // layout.positions, slots % layout.positions
+        row = slots // layout.positions
+        frequency = slots % layout.positions
         if len(self.ranks) == 1:
             return _Slots(
                 layout, frequency, (torch.arange(layout.positions),), slots, (self.ranks[0] * layout.positions,)
             )
-        bands, pairs, index = [], list[int](), torch.empty_like(slots)
+        bands = []
+        pairs = list[int]()
+        index = torch.empty_like(slots)
         for first, end in pairwise([0, *accumulate(self.ranks)]):
             members = (row >= first) & (row < end)
             band, place = frequency[members].unique(return_inverse=True)

@@ -232,7 +232,8 @@ class StoredModule(nn.Module, Generic[PreparedT]):
                 elif parameter.shape == new.shape:
                     parameter.copy_(new)  # Optimizers and DDP keep hold of the same parameter.
                 else:
-                    parameter.data, parameter.grad = new, None
+                    parameter.data = new
+                    parameter.grad = None
             self._like = self._like.new_zeros(0, device=self.header.device)
         self._adopt_reading(candidate)
 

@@ -25,7 +25,9 @@ class Transform(StoredModule[PreparedT]):
 
     def __init__(self) -> None:
         super().__init__(None, None)
-        self.tensor, self.channels, self.dim = 0, 1, -1
+        self.tensor = 0
+        self.channels = 1
+        self.dim = -1
         self._finish_init()
         self.mean, self.analysis, self.synthesis = (nn.Parameter(torch.zeros(0, 0).float()) for _ in range(3))
         self.gain, self.inverse_gain = (nn.Parameter(torch.zeros(0).float()) for _ in range(2))

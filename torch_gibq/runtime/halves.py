@@ -120,7 +120,8 @@ class Sender(_Half):
         if len(samples) > 1:
             raise ValueError(f"the inputs have different numbers of samples, {sorted(samples)}.")
         self._filled(named, max(samples, default=0), {name: batch.shape[1:] for name, batch in named.items()})
-        if missing := [name for name in names if name not in named]:
+        missing = [name for name in names if name not in named]
+        if missing:
             raise ValueError(f"the input '{missing[0]}' is missing.")
         return named
 
@@ -182,7 +183,8 @@ class Receiver(_Half):
             if known.name in group.headers[0].contents
         }
         try:
-            if unknown := shapes.keys() - description.shapes.keys():
+            unknown = shapes.keys() - description.shapes.keys()
+            if unknown:
                 raise ValueError(f"the graph does not take '{min(unknown)}'.")
             self._filled(named, samples, shapes)
             wanted = self._wanted(samples, shapes, named)

@@ -67,7 +67,8 @@ def kmeans(vectors: Tensor, num_codes: int, *, iterations: int | None = None, se
         start = random.integers(len(points) - count + 1)
         return points[start : start + count]
 
-    codes, size = points[:1], 1
+    codes = points[:1]
+    size = 1
     while size < num_codes:
         size = min(num_codes, math.ceil(size * _GROWTH))
         codes = _step(some_points(_GROWING_POINTS * size), codes, size, _GROWING_RELAXATION)
@@ -136,8 +137,10 @@ def _settle(points: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
             worst = np.argsort(-cells.errors, kind="stable")[: min(missing, np.count_nonzero(cells.errors))]
             if len(worst) == 0:
                 return cells.codes
-            codes, centred = np.concatenate([cells.codes, points[cells.farthest[worst]]]), False
+            codes = np.concatenate([cells.codes, points[cells.farthest[worst]]])
+            centred = False
         elif centred:
             return codes
         else:
-            codes, centred = cells.means.astype(np.float32), True
+            codes = cells.means.astype(np.float32)
+            centred = True

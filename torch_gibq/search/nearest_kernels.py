@@ -226,7 +226,8 @@ def _pack(rows: np.ndarray, codebook: np.ndarray, origin: np.ndarray, panels: np
             if abs(row[feature]) < np.inf:
                 origin[feature] += row[feature] / samples
     for code in range(len(codes) * GROUP):
-        group, slot = code // GROUP, code % GROUP
+        group = code // GROUP
+        slot = code % GROUP
         norm = 0.0
         for feature in range(width):
             codes[group, feature, slot] = codebook[code, feature] if code < len(codebook) else np.nan
@@ -242,12 +243,14 @@ def _pack(rows: np.ndarray, codebook: np.ndarray, origin: np.ndarray, panels: np
 @kernel(inline="always")
 def _nearest_in(rows: np.ndarray, row: int, codes: np.ndarray, start: int, stop: int) -> tuple[int, float]:
     """Return the first nearest code of groups ``start:stop``, and its squared distance."""
-    nearest, least = 0, np.inf
+    nearest = 0
+    least = np.inf
     for group in range(start, stop):
         distances = _distances(rows, row, codes, group)
         for slot in range(GROUP):
             if distances[slot] < least:
-                nearest, least = group * GROUP + slot, distances[slot]
+                nearest = group * GROUP + slot
+                least = distances[slot]
     return nearest, least
 
 
@@ -293,7 +296,8 @@ def _search(
 
 def search(rows: np.ndarray, codebook: np.ndarray) -> np.ndarray:
     """Return the nearest code of each row. The arrays are C-contiguous, and both float32 or float64."""
-    (count, width), dtype = rows.shape, rows.dtype
+    (count, width) = rows.shape
+    dtype = rows.dtype
     num_groups = -(-len(codebook) // GROUP)
     lanes = TILE_REGISTERS * REGISTER_BYTES // rows.itemsize
     # A point amid the vectors: the screen's error grows with the distance from it.

@@ -27,7 +27,8 @@ def revive(codebook: Tensor, idle: Tensor, vectors: Tensor, indices: Tensor, is_
     tally = torch.cat([torch.bincount(indices, minlength=len(idle)), (~is_sound).long().view(1)])
     if sync:
         dist.all_reduce(tally)
-    hits, unsound_ranks = tally[:-1], tally[-1]
+    hits = tally[:-1]
+    unsound_ranks = tally[-1]
     if unsound_ranks:
         return
     idle.copy_(torch.where(hits > 0, 0, idle + hits.sum()))
@@ -38,7 +39,8 @@ def revive(codebook: Tensor, idle: Tensor, vectors: Tensor, indices: Tensor, is_
     # The last column says which offers are real, as ranks may have few vectors or none.
     offers = codebook.new_zeros(len(dead), codebook.shape[1] + 1)
     found = _poorly_served(vectors, codebook[indices], len(dead))
-    offers[: len(found), :-1], offers[: len(found), -1] = found, 1
+    offers[: len(found), :-1] = found
+    offers[: len(found), -1] = 1
     if sync:
         gathered = [torch.empty_like(offers) for _ in range(dist.get_world_size())]
         dist.all_gather(gathered, offers)

@@ -25,11 +25,13 @@ def trellis_grids(symbols: Tensor, used: Tensor | None, states: int, stretch: in
     def in_stretches(rows: Tensor) -> Tensor:
         return rearrange(pad(rows, (0, -size % stretch)), "sample (part step) -> sample part step", step=stretch)
 
-    response, state = [0.0], NEXT_STATES[states][0][1]
+    response = [0.0]
+    state = NEXT_STATES[states][0][1]
     for _ in range(stretch - 1):
         response.append(float(state & 1))
         state = NEXT_STATES[states][state][0]
-    steps, odd = torch.arange(stretch, device=symbols.device), in_stretches(parity(symbols))
+    steps = torch.arange(stretch, device=symbols.device)
+    odd = in_stretches(parity(symbols))
     matrix = symbols.new_tensor(response)[(steps - steps[:, None]).clamp(min=0)]
     with without_autocast(symbols):
         if used is None:
@@ -93,7 +95,8 @@ def _search_in_torch(
     stretch = min(stretch, size)
     offers = [offer for grid in (0, 1) for offer in _offers(values, tables.clamp(min=0), weights, cells, grid)]
     symbols, costs = (torch.stack(parts, -1) for parts in zip(*offers, strict=True))
-    used, spare = (tables >= 0).expand_as(values), -size % stretch
+    used = (tables >= 0).expand_as(values)
+    spare = -size % stretch
     branches = _cheapest_path(
         rearrange(pad(costs, (0, 0, 0, spare)), "sample (part step) branch -> step sample part branch", step=stretch),
         rearrange(pad(used.float(), (0, spare)) > 0, "sample (part step) -> step sample part 1", step=stretch),
@@ -115,8 +118,11 @@ def _offers(values: Tensor, tables: Tensor, weights: Tensor, cells: Tensor, grid
     sign = 1 - 2 * (values < 0).float()
     inner = ((values.abs() + grid) / 2).floor()
     below, middle, above = ((inner + shift) * sign for shift in (-1, 0, 1))
-    below_cost, middle_cost, above_cost = cost(below), cost(middle), cost(above)
-    other, other_cost = torch.where(below_cost < above_cost, below, above), below_cost.minimum(above_cost)
+    below_cost = cost(below)
+    middle_cost = cost(middle)
+    above_cost = cost(above)
+    other = torch.where(below_cost < above_cost, below, above)
+    other_cost = below_cost.minimum(above_cost)
     is_odd = parity(inner) > 0
     return [
         (torch.where(is_odd, other, middle), torch.where(is_odd, other_cost, middle_cost)),
@@ -130,13 +136,15 @@ def _cheapest_path(costs: Tensor, used: Tensor, arrivals: Tensor) -> Tensor:
     sources, branches = arrivals.permute(2, 1, 0).flatten(1)  # All first ways in, and then all second ones.
     total = torch.where(torch.arange(states, device=costs.device) == 0, 0.0, torch.inf).float()
     total = total.expand(*costs.shape[1:-1], -1)
-    uses, took_second = used.unbind(), []
+    uses = used.unbind()
+    took_second = []
     for cost, is_used in zip(costs.unbind(), uses, strict=True):
         first, second = (total.index_select(-1, sources) + cost.index_select(-1, branches)).chunk(2, -1)
         took_second.append(second < first)
         total = torch.where(is_used, torch.minimum(first, second), total)
 
-    state, ways = total.argmin(-1, keepdim=True), []
+    state = total.argmin(-1, keepdim=True)
+    ways = []
     for step in reversed(range(len(uses))):
         ways.append(torch.where(took_second[step].gather(-1, state), state + states, state))
         state = torch.where(uses[step], sources[ways[-1]], state)

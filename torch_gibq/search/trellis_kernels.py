@@ -66,11 +66,14 @@ def _offer(value: Any, weight: Any, grid: int, cells: np.ndarray, table: int) ->
     first = 2 * ((2 * table + grid) * (2 * PRICED_SYMBOLS + 1) + PRICED_SYMBOLS)
     sign = 1 - 2 * (value < 0)
     inner = np.int64((abs(value) + np.float32(grid)) * np.float32(0.5))
-    below, middle, above = (inner - 1) * sign, inner * sign, (inner + 1) * sign
+    below = (inner - 1) * sign
+    middle = inner * sign
+    above = (inner + 1) * sign
     below_cost = _cost(value, weight, below, 2 * below - grid * sign * min(inner - 1, 1), cells, first)
     middle_cost = _cost(value, weight, middle, 2 * middle - grid * sign * min(inner, 1), cells, first)
     above_cost = _cost(value, weight, above, 2 * above - grid * sign, cells, first)
-    other, other_cost = above - 2 * sign * (below_cost < above_cost), min(below_cost, above_cost)
+    other = above - 2 * sign * (below_cost < above_cost)
+    other_cost = min(below_cost, above_cost)
     return middle_cost, other_cost, middle, other
 
 
@@ -88,27 +91,34 @@ def search_stretches(
     symbols: np.ndarray,
     grids: np.ndarray,
 ) -> None:
-    states, size = arrivals.shape[0], values.shape[1]
+    states = arrivals.shape[0]
+    size = values.shape[1]
     stretches = (size + stretch - 1) // stretch
     totals = np.empty(states, np.float32)
     decisions = np.empty((stretch, max(1, states // 8)), np.uint8)
-    offers, costs = np.empty((stretch, 4), np.int32), np.empty((stretch, 4), np.float32)
+    offers = np.empty((stretch, 4), np.int32)
+    costs = np.empty((stretch, 4), np.float32)
     places = np.empty(stretch, np.uint64)
     for item in range(first_stretch, last_stretch):
-        sample, begin = item // stretches, item % stretches * stretch
+        sample = item // stretches
+        begin = item % stretches * stretch
         own_tables = tables[sample if tables.shape[0] > 1 else 0]
         own_weights = weights[sample if weights.shape[0] > 1 else 0]
         steps = np.uint64(0)  # Unsigned indices need no check for wrapping around.
         for place in range(np.uint64(begin), np.uint64(min(begin + stretch, size))):
-            table, value = own_tables[place], values[sample, place]
+            table = own_tables[place]
+            value = values[sample, place]
             if table < 0:
                 continue
             weight = own_weights[place if weights.shape[1] > 1 else np.uint64(0)]
             for grid in range(2):
                 middle_cost, other_cost, middle, other = _offer(value, weight, grid, cells, table)
-                branch, other_branch = np.uint64(2 * grid + (middle & 1)), np.uint64(2 * grid + (other & 1))
-                costs[steps, branch], costs[steps, other_branch] = middle_cost, other_cost
-                offers[steps, branch], offers[steps, other_branch] = middle, other
+                branch = np.uint64(2 * grid + (middle & 1))
+                other_branch = np.uint64(2 * grid + (other & 1))
+                costs[steps, branch] = middle_cost
+                costs[steps, other_branch] = other_cost
+                offers[steps, branch] = middle
+                offers[steps, other_branch] = other
             places[steps] = place
             steps += np.uint64(1)
 
@@ -123,8 +133,10 @@ def search_stretches(
         for back in range(np.int64(steps) - 1, -1, -1):
             at = np.uint64(back)
             way = np.uint8((decisions[at, np.uint8(state >> 3)] >> (state & 7)) & 1)
-            state, taken = arrivals[state, way, 0], arrivals[state, way, 1]
-            symbols[sample, places[at]], grids[sample, places[at]] = offers[at, taken], taken >> 1
+            taken = arrivals[state, way, 1]
+            state = arrivals[state, way, 0]
+            symbols[sample, places[at]] = offers[at, taken]
+            grids[sample, places[at]] = taken >> 1
 
 
 def search(
@@ -137,7 +149,8 @@ def search(
         raise ValueError(f"tables {tables.shape} and weights {weights.shape} do not suit values {values.shape}.")
     if cells.shape[1:] != (2, 2 * PRICED_SYMBOLS + 1, 2) or (tables.size and tables.max() >= len(cells)):
         raise ValueError(f"a value asks for table {tables.max()}, but the costs have shape {cells.shape}.")
-    symbols, grids = np.zeros(values.shape, np.float32), np.zeros(values.shape, np.int8)
+    symbols = np.zeros(values.shape, np.float32)
+    grids = np.zeros(values.shape, np.int8)
     if not values.size:
         return symbols, grids
     stretch = max(1, min(stretch, size))

@@ -101,7 +101,8 @@ def metric_transform(cov: ArrayLike, metric: ArrayLike) -> tuple[Tensor, Tensor,
         `analysis [k, d]`, which is `U' M^0.5`, so squared error in its outputs is the cost; `synthesis
         [d, k]`, its L-MMSE inverse; and the outputs' `variances [k]`, descending. `k` may be 0.
     """
-    cov, metric = as_float64(cov, "cov", ndim=2), as_float64(metric, "metric", ndim=2)
+    cov = as_float64(cov, "cov", ndim=2)
+    metric = as_float64(metric, "metric", ndim=2)
     check_shape("cov", cov, len(cov), len(cov))
     check_shape("metric", metric, *cov.shape)
     root = whitener(metric) @ metric  # Any R with R' R = M gives the same transform as M^0.5.

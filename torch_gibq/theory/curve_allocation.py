@@ -26,7 +26,8 @@ def allocate_on_curves(rates: ArrayLike, gains: ArrayLike, bits: float) -> Tenso
         Long `[F]`: the index of each feature's point, or -1 if it is not sent.
     """
     check_amount("bits", bits)
-    rates, gains = as_non_negative(rates, "rates", ndim=2), as_float64(gains, "gains", ndim=2)
+    rates = as_non_negative(rates, "rates", ndim=2)
+    gains = as_float64(gains, "gains", ndim=2)
     check_shape("gains", gains, *rates.shape)
     # Column 0 is "not sent".
     all_rates, all_gains = (np.pad(table.numpy(), ((0, 0), (1, 0))) for table in (rates, gains))
@@ -98,7 +99,9 @@ def _best_changes(
     refunds = -extra_rates.min(1, where=promising, initial=0)
     limits = spare + np.append(refunds[:0:-1].cumsum()[::-1], 0)
 
-    rate, gain, paths = np.zeros(1), np.zeros(1), np.zeros((1, 0), dtype=np.int64)
+    rate = np.zeros(1)
+    gain = np.zeros(1)
+    paths = np.zeros((1, 0), dtype=np.int64)
     for feature, limit in enumerate(limits):
         points = np.flatnonzero(promising[feature])
         rate = np.add.outer(rate, extra_rates[feature, points]).ravel()
@@ -108,7 +111,8 @@ def _best_changes(
             return np.zeros(len(limits), dtype=np.int64), 0.0
         keep = keep[_frontier(rate[keep], gain[keep])]
         paths = np.column_stack([paths[keep // len(points)], points[keep % len(points)]])
-        rate, gain = rate[keep], gain[keep]
+        rate = rate[keep]
+        gain = gain[keep]
     return paths[-1], gain[-1]
 
 

@@ -118,11 +118,13 @@ def _best_with_remainder(objective: _Objective, bits: float, count: int, ceiling
     if count == 0:
         return allocation(_LOG_PRICES[1])
     # The last feature is the weakest, so it takes between nothing and an even share.
-    low, high = _bracket(spent, bits)[1], _bracket(spent, bits * count / (count + 1))[1]
+    low = _bracket(spent, bits)[1]
+    high = _bracket(spent, bits * count / (count + 1))[1]
     for points in (33, *[9] * 7):
         log_prices = np.linspace(low, high, points)
         best = int(np.argmin([objective.losses(allocation(log_price)).sum() for log_price in log_prices]))
-        low, high = log_prices[max(best - 1, 0)], log_prices[min(best + 1, points - 1)]
+        low = log_prices[max(best - 1, 0)]
+        high = log_prices[min(best + 1, points - 1)]
     return allocation(log_prices[best])
 
 

@@ -60,7 +60,8 @@ class Moments:
         joint = torch.cat([torch.cat([moments._cov_x, cross], 1), torch.cat([cross.T, moments._cov_y], 1)])
         _check_covariance("the joint matrix of cov_x, cov_y and cov_xy", joint)
         moments._cov_xy = cross.clone()
-        moments.count, moments.has_target = math.inf, True
+        moments.count = math.inf
+        moments.has_target = True
         return moments
 
     @classmethod
@@ -68,7 +69,8 @@ class Moments:
         """Describe centred features of which only the variances are known."""
         moments = cls(diagonal=True)
         moments._cov_x = as_float64(variances, "variances", ndim=1)
-        moments._mean_x, moments.count = torch.zeros_like(moments._cov_x), math.inf
+        moments._mean_x = torch.zeros_like(moments._cov_x)
+        moments.count = math.inf
         return moments
 
     def shifted(self, offset: Tensor) -> Moments:
@@ -100,7 +102,8 @@ class Moments:
         if count == 0:
             return
         batch = Moments(diagonal=self.diagonal)
-        batch.count, batch.has_target = count, y is not None
+        batch.count = count
+        batch.has_target = y is not None
         batch._mean_x, inputs = _centre(inputs)
         batch._mean_y, targets = _centre(targets)
         batch._cov_x = (inputs.square().sum(0) if self.diagonal else inputs.T @ inputs) / count
@@ -121,7 +124,8 @@ class Moments:
         other_mean_y, other_cov_y, other_cov_xy = other._widened_target(width)
         share = other.count / (self.count + other.count)
         between = share * (1 - share)
-        shift_x, shift_y = other._mean_x - self._mean_x, other_mean_y - mean_y
+        shift_x = other._mean_x - self._mean_x
+        shift_y = other_mean_y - mean_y
         spread_x = shift_x.square() if self.diagonal else shift_x.outer(shift_x)
 
         self._cov_x = self._cov_x.lerp(other._cov_x, share).add_(spread_x, alpha=between)

@@ -44,7 +44,8 @@ def normalized_second_moment(dimension: int) -> float:
     """
     if dimension < 1:
         raise ValueError(f"dimension must be at least 1, got {dimension}")
-    dimensions, moments = list(_LATTICE_SECOND_MOMENTS), list(_LATTICE_SECOND_MOMENTS.values())
+    dimensions = list(_LATTICE_SECOND_MOMENTS)
+    moments = list(_LATTICE_SECOND_MOMENTS.values())
     last = dimensions[-1]
     if dimension <= last:
         return float(np.interp(dimension, dimensions, moments))
@@ -116,9 +117,11 @@ def partition_blocks(
     for block in range(num_blocks):
         totals = best[starts] + costs
         winners = totals.argmin(1)
-        best, last_sizes[block] = totals[ends, winners], winners + 1
+        best = totals[ends, winners]
+        last_sizes[block] = winners + 1
 
-    sizes, end = [], count
+    sizes = []
+    end = count
     for row in last_sizes[::-1]:
         sizes.append(int(row[end]))
         end -= sizes[-1]

@@ -113,7 +113,8 @@ def cca_init(
         raise ValueError(
             f"cca_init needs a Linear, an ungrouped 1x1 Conv or a GIBProjection, but {layer!r} is {module}."
         )
-    weight, bias = module.weight, module.bias
+    weight = module.weight
+    bias = module.bias
     if not isinstance(weight, nn.Parameter):
         raise ValueError(f"the weight of {layer!r} is computed by a parametrization. Call cca_init before adding it.")
     with evaluating(root), naming_errors(f"cca_init of {layer!r}"):
