@@ -61,7 +61,8 @@ def calls(
     source: Iterable[Any]
     if _is_all_data(batches, model):
         whole = as_call(batches, model)
-        dim = (0 if model is None else batch_dimension(model, whole)) if dim is None else dim
+        if dim is None:
+            dim = 0 if model is None else batch_dimension(model, whole)
         elements = max(1, sum(map(_elements, whole.tensors())) // max(1, whole.count(dim)))
         source = list(whole.pieces(max(1, min(_PIECE_ELEMENTS // elements, _PIECE_SAMPLES)), dim))
     elif isinstance(batches, Dataset) and not isinstance(batches, IterableDataset):

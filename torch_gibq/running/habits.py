@@ -22,7 +22,8 @@ def positional_names(model: nn.Module) -> list[str]:
 def takes_list(model: nn.Module) -> bool:
     """Whether the first argument is declared as a list, or else is the ``images`` of a detector."""
     parameters = inspect.signature(model.forward).parameters
-    if not (names := positional_names(model)):
+    names = positional_names(model)
+    if not names:
         return False
     is_declared = re.match(r"(\w+\.)*(list|sequence)\b", str(parameters[names[0]].annotation), re.IGNORECASE)
     return bool(is_declared) or (names[0] in _LIST_NAMES and "targets" in parameters)

@@ -23,7 +23,8 @@ class StopForward(BaseException):
 
     def __init__(self, module: Any, value: Any) -> None:
         super().__init__()
-        self.module, self.value = module, value
+        self.module = module
+        self.value = value
 
 
 def stop_at_input(layer: nn.Module, x: Tensor, context: Any) -> None:

@@ -32,7 +32,8 @@ def named_leaf(flow: Dataflow, layer: str, samples: int, tap_of: TapOf) -> tuple
     leaf = next((index for index, each in enumerate(call.leaves) if each.node in used), None)
     if call.leaves and leaf is None:
         raise ValueError(f"the model's output does not depend on '{layer}'. Choose another layer.")
-    if leaf is None or (tap := tap_of(call, leaf)) is None:
+    tap = None if leaf is None else tap_of(call, leaf)
+    if leaf is None or tap is None:
         found = "no plain features" if leaf is None else f"shape {call.leaves[leaf].shape}"
         raise ValueError(
             f"'{layer}' gave {found} for {samples} samples. Choose a layer with the batch first or second."
@@ -51,14 +52,18 @@ def other_crossings(flow: Dataflow, inputs: Sequence[Input], taps: Mapping[int, 
         if not again and leaf.node < stop and leaf.node in features
     }
     images = {flow.inputs[known.name]: known for known in inputs if "float" in known.dtype and known.shape}
-    found, seen, waiting = {}, set(taps), flow.wanted_after(stop)
+    found = {}
+    seen = set(taps)
+    waiting = flow.wanted_after(stop)
     while waiting:
-        if (node := waiting.pop()) in seen or node not in features:
+        node = waiting.pop()
+        if node in seen or node not in features:
             continue
         seen.add(node)
+        tap = tap_of(*leaves[node]) if node in leaves else None
         if node in images:
             found[node] = Tap(images[node].name, is_input=True)
-        elif node in leaves and (tap := tap_of(*leaves[node])) is not None:
+        elif tap is not None:
             found[node] = tap
         else:
             waiting.extend(flow.parents[node])
@@ -77,7 +82,8 @@ def nodes_of(flow: Dataflow, taps: Sequence[Tap]) -> list[int]:
 def check_cut(flow: Dataflow, site: Site, samples: int) -> None:
     """Raise ``ValueError``, naming them and the nearest cuts that work, if other features cross the cut."""
     data = {flow.inputs[known.name] for known in site.signature.inputs if known.role == "data"}
-    last, taps = only_call(flow, site.after), nodes_of(flow, site.taps)
+    last = only_call(flow, site.after)
+    taps = nodes_of(flow, site.taps)
     needed = flow.needed_after(last.stop, taps)
     if needed.isdisjoint(data):
         return

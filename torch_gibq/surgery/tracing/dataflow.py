@@ -63,7 +63,8 @@ class Dataflow:
 
     def ancestors(self, nodes: Iterable[int], barriers: Collection[int] = ()) -> set[int]:
         """Return ``nodes`` and all that they depend on, other than through ``barriers``."""
-        found, waiting = set(), list(nodes)
+        found = set()
+        waiting = list(nodes)
         while waiting:
             node = waiting.pop()
             if node not in found and node not in barriers:
@@ -129,7 +130,8 @@ def _watch_calls(hooks: contextlib.ExitStack, module: nn.Module, name: str, flow
 
     def leave(_: nn.Module, args: Any, output: Any) -> Any:
         # A copy, as a bottleneck would make, tells these features apart from an input that was passed through.
-        copies, leaves = list[Features](), []
+        copies: list[Features] = []
+        leaves = []
         for leaf in feature_leaves(output):
             shape = _shape_of(leaf)
             copies.append(leaf._replace(data=leaf.data.clone()) if isinstance(leaf, PackedSequence) else leaf.clone())
@@ -166,7 +168,8 @@ class _Watcher(TorchDispatchMode):
     def sources(self, tensors: Iterable[Tensor]) -> list[int]:
         nodes = []
         for tensor in tensors:
-            made, written = self._nodes.get(tensor, -1), self._last_write.get(_memory(tensor), -1)
+            made = self._nodes.get(tensor, -1)
+            written = self._last_write.get(_memory(tensor), -1)
             nodes += [made, written] if written > made else [made]
         return [node for node in nodes if node >= 0]
 

@@ -53,8 +53,9 @@ def cache_in(arguments: Mapping[str, Any]) -> Any:
 
 def past_length(arguments: Mapping[str, Any]) -> Any:
     """Return how many tokens the cache of a call holds."""
+    cache = cache_in(arguments)
     # A static cache counts in a tensor that it changes in place, so the sum makes a copy.
-    return 0 if (cache := cache_in(arguments)) is None else cache.get_seq_length() + 0
+    return 0 if cache is None else cache.get_seq_length() + 0
 
 
 def new_cache(model: Any) -> Any:

@@ -60,7 +60,8 @@ def _feature_dim(model: nn.Module, flow: Dataflow, node: int, shape: tuple[int, 
         return -1
     for call in reversed([call for call in flow.calls if call.leaves and call.leaves[0].node <= node]):
         for width, usual in _widths(model.get_submodule(call.name)):
-            if matches := [dim for dim in (usual, -usual) if shape[dim] == width]:
+            matches = [dim for dim in (usual, -usual) if shape[dim] == width]
+            if matches:
                 # Both match where a map is as wide as it has channels.
                 moved = flow.follow_dimension(usual, call.leaves[0].node, node)
                 return moved if moved in matches else matches[0]

@@ -21,10 +21,13 @@ def first_roles(
     inputs: Sequence[Input], named: Mapping[str, Tensor], flow: Dataflow, taps: Collection[int]
 ) -> list[Input]:
     """Pick out the masks, positions and conditions, which travel as they are. What is made of them needs no tap."""
-    encoded, needed = flow.ancestors(taps), flow.needed_after(max(taps) + 1, taps)
+    encoded = flow.ancestors(taps)
+    needed = flow.needed_after(max(taps) + 1, taps)
 
     def with_role(known: Input) -> Input:
-        tensor, node, size = named[known.name], flow.inputs[known.name], math.prod(known.shape)
+        tensor = named[known.name]
+        node = flow.inputs[known.name]
+        size = math.prod(known.shape)
         is_mask = (tensor.dtype == torch.bool or "mask" in known.name.lower()) and bool(tensor.eq(tensor.bool()).all())
         if node not in encoded and known.shape and any(word in known.name for word in _RECEIVERS_WORDS):
             return replace(known, role="receiver", is_optional=size <= _MOST_SIDE_VALUES or is_mask)
@@ -43,11 +46,13 @@ def first_roles(
 
 def settle_roles(inputs: Sequence[Input], flow: Dataflow, taps: Collection[int], model: nn.Module) -> list[Input]:
     """Given all taps, find the tokens that are still looked for after the cut, and the sizes that go together."""
-    needed, settled = flow.needed_after(max(taps) + 1, taps), list[Input]()
+    needed = flow.needed_after(max(taps) + 1, taps)
+    settled: list[Input] = []
     for known in inputs:
         readers = [node for node in needed if flow.inputs[known.name] in flow.parents[node]]
         tokens = {flow.comparisons.get(node) for node in readers}
-        if known.role == "data" and len(tokens) == 1 and (token := tokens.pop()) is not None:
+        token = tokens.pop() if len(tokens) == 1 else None
+        if known.role == "data" and token is not None:
             known = replace(known, role="matches", token=token)
         twins = [each.name for each in settled if each.shape == known.shape and not _is_receivers(each)]
         is_twin = len(known.shape) == 1 and not _is_receivers(known)
@@ -69,7 +74,8 @@ def choose_mask(
         return mask, True
     # The longest sample of a batch has no padding.
     flags = named[mask.name].bool().flatten(1)
-    all_set, all_clear = int(flags.all(1).sum()), int((~flags).all(1).sum())
+    all_set = int(flags.all(1).sum())
+    all_clear = int((~flags).all(1).sum())
     return mask, "padding" not in mask.name if all_set == all_clear else all_set > all_clear
 
 

@@ -47,16 +47,18 @@ class Signature:
 
     def call(self, named: Mapping[str, Any]) -> Call:
         """Undo :meth:`named`."""
-        rest, args = self.in_own_forms({**self.constants, **named}), list[Any]()
-        while (name := _name_of(self.positional, len(args))) in rest:
-            args.append(rest.pop(name))
+        rest = self.in_own_forms({**self.constants, **named})
+        args: list[Any] = []
+        while _name_of(self.positional, len(args)) in rest:
+            args.append(rest.pop(_name_of(self.positional, len(args))))
         return Call(tuple(args), rest)
 
     def in_own_forms(self, named: Mapping[str, Any]) -> dict[str, Any]:
         """Return named batches as the model takes them."""
         arguments = dict(named)
         for known in self.inputs:
-            if known.form == "batch" or (batch := named.get(known.name)) is None:
+            batch = named.get(known.name)
+            if known.form == "batch" or batch is None:
                 continue
             if known.form == "packed":
                 lengths = arguments.pop(LENGTHS.format(known.name)).sum(1).cpu()

@@ -67,10 +67,8 @@ class Site:
     @classmethod
     def from_json(cls, fields: Any) -> "Site":
         try:
-            inputs, taps = (
-                [Input(**known) for known in fields["signature"]["inputs"]],
-                [Tap(**t) for t in fields["taps"]],
-            )
+            inputs = [Input(**known) for known in fields["signature"]["inputs"]]
+            taps = [Tap(**t) for t in fields["taps"]]
             site = cls(**{**fields, "taps": taps, "signature": Signature(**{**fields["signature"], "inputs": inputs})})
             names = [known.name for known in inputs]
             texts = [*(tap.layer for tap in taps), *names, *site.signature.positional, *site.signature.constants.keys()]
@@ -152,8 +150,11 @@ class Site:
 
 
 def _positions(context: Mapping[str, Any], tap: Tap, found: Found, dim: int) -> Positions:
-    size, like = positions_of(found.features, dim), found.features
-    real = found.real if found.real is not None else context.get("real") if tap.is_masked else None
+    size = positions_of(found.features, dim)
+    like = found.features
+    real = found.real
+    if real is None and tap.is_masked:
+        real = context.get("real")
     if len(size) != 1:
         return Positions(size, real)
     if real is not None:  # A model with a cache computes only the last positions of its mask.

@@ -89,11 +89,13 @@ def _read_call(model: nn.Module, example: Call, batch_dim: int) -> tuple[Signatu
     """Return a signature in which every input is still data, and the inputs as batches."""
     positional = positional_names(model)
     example = next(Signature(positional, [], {}, False).of_one_size(example))[1]
-    given, samples = name_arguments(positional, example.args, example.kwargs), example.count(batch_dim)
+    given = name_arguments(positional, example.args, example.kwargs)
+    samples = example.count(batch_dim)
     forms = {name: _form(name, value, samples, batch_dim) for name, value in given.items()}
     if takes_list(model) and positional[0] in given:
         forms[positional[0]] = "list" if given[positional[0]][0].dim() == 3 else forms[positional[0]]
-    named, constants = {}, {"use_cache": False} if cache_argument(model) else {}
+    named = {}
+    constants = {"use_cache": False} if cache_argument(model) else {}
     for name, value in as_batches(given, forms).items():
         if isinstance(value, Tensor):
             named[name] = value.expand(samples, -1) if "position" in name and value.shape[:-1] == (1,) else value

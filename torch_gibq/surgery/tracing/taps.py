@@ -77,7 +77,8 @@ class Cut:
 
     def collect(self, named: Mapping[str, Any], run: Callable[[Mapping[str, Any], Handler], Any]) -> list[Found]:
         """Return all tensors, from a pass of ``run(named, handler)`` that stops after the last."""
-        found, layers = [Found(named[tap.layer].clone()) for tap in self.taps if tap.is_input], self.layers
+        found = [Found(named[tap.layer].clone()) for tap in self.taps if tap.is_input]
+        layers = self.layers
 
         def keep(place: int, output: Any) -> Any:
             if place == len(layers) - 1:
@@ -157,7 +158,8 @@ def with_leaves(output: Any, new: Sequence[Features]) -> Any:
     """Return a layer's output with other tensors in place of those of :func:`feature_leaves`."""
     if isinstance(output, Tensor):
         return new[0] if new else output
-    (leaves, structure), replacements = tree_flatten(output, _is_packed), iter(new)
+    leaves, structure = tree_flatten(output, _is_packed)
+    replacements = iter(new)
     return tree_unflatten([next(replacements) if _is_features(leaf) else leaf for leaf in leaves], structure)
 
 
