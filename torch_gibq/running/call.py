@@ -74,7 +74,8 @@ class Call(NamedTuple):
                 return pack_sequence(part(unpack_sequence(value)), enforce_sorted=False)
             if isinstance(value, list) and len(value) == size:
                 return [value[index] for index in samples]
-            own = batch_dim_of(value, size, 0 if "padding" in name else dim) if isinstance(value, Tensor) else None
+            likely_dim = 0 if "padding" in name else dim
+            own = batch_dim_of(value, size, likely_dim) if isinstance(value, Tensor) else None
             if own is None:
                 return value
             is_slice = isinstance(samples, range)  # A view needs no memory.

@@ -115,13 +115,17 @@ def sweep(
         quality: ``quality(output, target)``, a mean over a batch. By default accuracy, or the task's loss.
         task, quantizer, cap, skips, checksum, progress, options: As for ``insert``.
     """
-    model, plan = unwrap(model), Plan(quantizer, cap, checksum, options)
+    model = unwrap(model)
+    plan = Plan(quantizer, cap, checksum, options)
     cuts = [find_layers(model, cut) for cut in ([layers] if isinstance(layers, str) else layers)]
     bits = [bits] if isinstance(bits, int | float) else list(bits)
-    resolved, points = resolve_task(task), []
+    resolved = resolve_task(task)
+    points = []
     for budget in bits:
         plan.check(budget)
-    data, test_data = repeatable(data) if len(cuts) > 1 else data, repeatable(test_data)
+    if len(cuts) > 1:
+        data = repeatable(data)
+    test_data = repeatable(test_data)
     if next(calls(test_data, None, model), None) is None:
         raise ValueError("test_data is empty. Pass at least one batch.")
 
@@ -130,7 +134,8 @@ def sweep(
 
     with evaluating(model):
         for cut in cuts:
-            calibration, name = calibrate_cut(model, cut, data, task, skips=skips, progress=progress), " + ".join(cut)
+            calibration = calibrate_cut(model, cut, data, task, skips=skips, progress=progress)
+            name = " + ".join(cut)
             resolved = calibration.task
             for budget in bits:
                 attach(model, build_bottleneck(model, calibration, budget, plan, progress=progress))
@@ -140,9 +145,8 @@ def sweep(
                     detach(model)
                 points.append(SweepPoint(name, budget, *evaluate(halves, f"{name}, {budget:g} bits")))
         unquantized = evaluate(None, "unquantized")[1]
-    return Sweep(
-        points, resolved.quality_name if quality is None else getattr(quality, "__name__", "quality"), unquantized
-    )
+    quality_name = resolved.quality_name if quality is None else getattr(quality, "__name__", "quality")
+    return Sweep(points, quality_name, unquantized)
 
 
 @torch.no_grad()
@@ -155,7 +159,9 @@ def bytes_and_quality(
     quality: Callable[[Any, Tensor], float | Tensor] | None = None,
 ) -> tuple[float, float]:
     """Return the mean packet bytes and quality through a sender and a receiver; without them, of ``original``."""
-    samples, total_bytes, total_quality = 0, 0, 0.0
+    samples = 0
+    total_bytes = 0
+    total_quality = 0.0
     site = None if halves is None else halves[0].site
     for batch in calls(data, description, original) if site is None else site.calls(original, data, description):
         call = batch.to(device_of(original))
@@ -169,7 +175,8 @@ def bytes_and_quality(
             score = task.agreement(output, expected, None if site is None else site.mask_of(call))
         count = len(packets) or call.count(batch_dimension(original, call))
         total_quality += count * float(score)
-        samples, total_bytes = samples + count, total_bytes + sum(map(len, packets))
+        samples += count
+        total_bytes += sum(map(len, packets))
     if not samples:
         raise ValueError("test_data is empty. Pass at least one batch.")
     return total_bytes / samples, total_quality / samples

@@ -47,5 +47,8 @@ class Classification(Task):
 
     def _logits(self, output: Any) -> Tensor:
         logits = self._select(output).float()
-        logits = logits[:, None] if logits.dim() == 1 else logits.movedim(1, -1) if logits.dim() > 3 else logits
+        if logits.dim() == 1:
+            logits = logits[:, None]
+        elif logits.dim() > 3:
+            logits = logits.movedim(1, -1)
         return functional.pad(logits, (1, 0)) if logits.shape[-1] == 1 else logits

@@ -12,7 +12,8 @@ from .base import Task, normalized, random_signs
 _LOWEST_SCORE = 1e-3
 _BOX_WEIGHT = 10.0
 """Moving a box by a tenth of its size counts like a change of one in its logit."""
-_PROPOSAL_WEIGHT, _PROPOSAL_BOX_WEIGHT = 0.5, 3.0
+_PROPOSAL_WEIGHT = 0.5
+_PROPOSAL_BOX_WEIGHT = 3.0
 
 Objects = Mapping[str, Tensor]
 """The ``boxes`` of one image as corners, their ``labels``, and their ``scores`` unless they are the truth."""
@@ -33,7 +34,8 @@ class Detection(Task):
         self._proposals = []
         with contextlib.ExitStack() as undo:
             for module in model.modules():
-                if isinstance(threshold := getattr(module, "score_thresh", None), float):
+                threshold = getattr(module, "score_thresh", None)
+                if isinstance(threshold, float):
                     undo.callback(setattr, module, "score_thresh", threshold)
                     module.score_thresh = min(threshold, _LOWEST_SCORE)  # type: ignore[assignment]
                 if type(module).__name__ == "RPNHead":
@@ -52,7 +54,8 @@ class Detection(Task):
         return normalized(gradients)
 
     def loss(self, output: Any, target: Any) -> Tensor:
-        ours, theirs = _objects(output), _objects(target)
+        ours = _objects(output)
+        theirs = _objects(target)
         return 1 - torch.stack([_overlap(*pair) for pair in zip(ours, theirs, strict=True)]).mean()
 
     def imitation_loss(self, output: Any, original: Any, mask: Tensor | None) -> Tensor:
@@ -82,7 +85,8 @@ def _objects(output: Any) -> list[Objects]:
             "task='detection' needs a list with boxes, labels and scores for each image, or logits and pred_boxes, "
             f"but got a {type(output).__name__}. Pass task=a callable."
         )
-    logits, (centres, sizes) = output["logits"].float(), output["pred_boxes"].float().chunk(2, -1)
+    logits = output["logits"].float()
+    centres, sizes = output["pred_boxes"].float().chunk(2, -1)
     # DETR's last class is the background. Later models score each class alone, and then most logits are negative.
     scores, labels = (logits.sigmoid() if logits.amax(-1).median() < 0 else logits.softmax(-1)[..., :-1]).max(-1)
     corners = torch.cat([centres - sizes / 2, centres + sizes / 2], -1)
@@ -91,7 +95,8 @@ def _objects(output: Any) -> list[Objects]:
 
 def _weighted_values(objects: Objects) -> Tensor:
     """Return the numbers of one image whose squared changes add up to the harm."""
-    scores, boxes = objects["scores"].float(), objects["boxes"].float()
+    scores = objects["scores"].float()
+    boxes = objects["boxes"].float()
     sizes = (boxes[:, 2:] - boxes[:, :2]).detach()
     sizes = sizes.maximum(0.1 * sizes.mean().nan_to_num() + 1e-6).repeat(1, 2)
     parts = [scores.logit(1e-6)[:, None], _BOX_WEIGHT * boxes / sizes]
@@ -114,7 +119,8 @@ def _overlap(ours: Objects, theirs: Objects) -> Tensor:
     A pair of one class whose boxes are each other's best match adds the product of its scores and its intersection
     over union. So faint objects hardly count, and no threshold is needed.
     """
-    first, second = ours["boxes"].float()[:, None], theirs["boxes"].float()
+    first = ours["boxes"].float()[:, None]
+    second = theirs["boxes"].float()
     total = ours["scores"].float().square().sum() + theirs["scores"].float().square().sum()
     if not (len(first) and len(second)):
         return 1 / (1 + 1e3 * total)

@@ -165,10 +165,12 @@ def _token_inputs(site: Site, named: Mapping[str, Tensor]) -> list[str]:
 
 
 def _parts(graph: SenderGraph, named: Mapping[str, Tensor], tokens: Sequence[str]) -> list[Part]:
-    site, parts = graph.site, []
+    site = graph.site
+    parts = []
     positions = graph.positions(named, site.cut.collect(named, graph.run))
     for transform in graph.bottleneck.transforms:
-        own, covers = positions[transform.tensor], getattr(transform, "covers", None)
+        own = positions[transform.tensor]
+        covers = getattr(transform, "covers", None)
         if covers is None:  # It is a map's.
             rows, sent = transform.extent(own, 1)
             unsent = [] if sent is None else (~sent).flatten().nonzero()[:, 0].tolist()

@@ -33,14 +33,16 @@ class TrialBatches:
     def __init__(self, output_growth: float) -> None:
         self._most_inputs = min(_KEPT_INPUTS, _KEPT_OUTPUTS / max(1, output_growth))
         self._kept: list[tuple[Call, float]] = []
-        self._seen, self._stride = 0, 1
+        self._seen = 0
+        self._stride = 1
 
     def offer(self, call: Call, features: int) -> None:
         if self._seen % self._stride == 0:
             share = max(features / _KEPT_FEATURES, sum(map(Tensor.numel, call.tensors())) / self._most_inputs)
             self._kept.append((call.map(lambda tensor: tensor.detach().to("cpu", copy=True)), share))
             if len(self._kept) > 1 and sum(share for _, share in self._kept) > 1:
-                self._kept, self._stride = self._kept[::2], 2 * self._stride
+                self._kept = self._kept[::2]
+                self._stride *= 2
         self._seen += 1
 
     def calls(self) -> list[Call]:

@@ -123,7 +123,10 @@ class InsertedBottleneck(Bottleneck):
     def _before_model(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if self._call.is_bypassed:
             return None
-        site, call, groups, others = self.site, Call(args, kwargs), list[list[int]](), []
+        site = self.site
+        call = Call(args, kwargs)
+        groups: list[list[int]] = []
+        others = []
         if site.signature.has_list and not model.training and call.inputs():
             groups, (call, *parts) = map(list, zip(*site.signature.of_one_size(call), strict=True))
             others = [part.run(model) for part in parts]
@@ -137,7 +140,8 @@ class InsertedBottleneck(Bottleneck):
                 first_call.run(model.forward)
 
             changed, handler = first_pass(model, site, named, run, lambda found: self._sent(found, current))
-            call, current = changed or call, current._replace(handler=handler)
+            call = changed or call
+            current = current._replace(handler=handler)
         self._call.current = current
         return call.args, call.kwargs
 
@@ -146,7 +150,8 @@ class InsertedBottleneck(Bottleneck):
             return output
         # Activation checkpointing replays the layer during the backward pass, when the model's call is over.
         is_replay = not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1
-        cut, current = self.site.cut, self._last_trained if is_replay else self._call.current
+        cut = self.site.cut
+        current = self._last_trained if is_replay else self._call.current
         if cut.is_one_layer:
             return cut.replace(place, output, self._sent(cut.read(place, output), current))
         if current is None or current.handler is None:
@@ -167,7 +172,8 @@ class InsertedBottleneck(Bottleneck):
         return self(tensors, self.positions(current.context, found), room)
 
     def _after_model(self, model: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
-        current, self._call.current = self._call.current, None
+        current = self._call.current
+        self._call.current = None
         if current is not None and torch.is_grad_enabled():
             self._last_trained = _Pass(current.context, current.headers)
         if current is None or not current.other_outputs or output is None:
@@ -192,7 +198,8 @@ class InsertedBottleneck(Bottleneck):
     def _upgrade_pickle(self) -> None:
         for name in ("_site", "_mask", "_is_bypassed"):
             del vars(self)[name]
-        self._call, self._last_trained = _ThisCall(), None
+        self._call = _ThisCall()
+        self._last_trained = None
         super()._upgrade_pickle()
 
     def extra_repr(self) -> str:

@@ -25,7 +25,8 @@ def design(
     parts: Sequence[Part], bits: float, name: str, options: dict[str, Any]
 ) -> tuple[list[Transform[Any]], Quantizer[Any]]:
     """Return, on the CPU, the parts of a bottleneck that spends ``bits`` a sample with the quantizer of that name."""
-    kind, decompositions = quantizer_named(name), [decomposition for _, decomposition in parts]
+    kind = quantizer_named(name)
+    decompositions = [decomposition for _, decomposition in parts]
     if not any(each.variance.any() for each in decompositions):
         raise ValueError("the features that the model's output depends on do not change on this data. Cut elsewhere.")
     has_standby = not kind.is_fixed_rate and not kind.for_budget(1, bits, rule="mse", rows=2, **options).dither
@@ -48,7 +49,8 @@ def design(
         seen = [each.seen_coefficients(own)[:rows] for each, own in zip(decompositions, chosen, strict=True)]
         summary = Summary.of_rows(torch.cat(seen, 1) * unit, positions)
     else:
-        worth, shares = variance * unit**2, occurrences / positions
+        worth = variance * unit**2
+        shares = occurrences / positions
         features = rows_like_new_data(decompositions, chosen) * worth.sqrt().float()
         relevance = Relevance(torch.full_like(worth, 0.5), worth)
         shares = None if (shares == 1).all() else shares  # type: ignore[assignment]
@@ -84,11 +86,14 @@ def _transform(
     tensor: int, decomposition: Decomposition, chosen: Tensor, factors: Tensor, unit: float, floor: float
 ) -> Transform[Any]:
     """Build the transform that gives the ``chosen`` coefficients, with only the axes that they use."""
-    sample, layout, channels = decomposition.sample, decomposition.sample.layout, len(decomposition.mean)
+    sample = decomposition.sample
+    layout = decomposition.sample.layout
+    channels = len(decomposition.mean)
     position = chosen % layout.positions
     axes = sample.bands[position] * channels + chosen // layout.positions
     axes, row = axes.unique(return_inverse=True) if layout.grid else (axes, torch.arange(len(axes)))
-    analysis, synthesis = decomposition.analysis.flatten(0, 1)[axes], decomposition.synthesis.mT.flatten(0, 1)[axes].T
+    analysis = decomposition.analysis.flatten(0, 1)[axes]
+    synthesis = decomposition.synthesis.mT.flatten(0, 1)[axes].T
     # An axis is scaled to give its strongest coefficient unit variance. The floor keeps all gains of one order.
     variance = (
         decomposition.variance.flatten()[chosen].clamp(min=floor) / decomposition.weight[position].double().square()

@@ -23,7 +23,9 @@ def first_pass(
     change: Callable[[list[Found]], Sequence[Tensor]],
 ) -> tuple[Call | None, Handler]:
     """Return what the second pass needs: its arguments if they change, and the handler that hands over the tensors."""
-    cut, signature, cache = site.cut, dataclasses.replace(site.signature, constants={}), cache_in(named)
+    cut = site.cut
+    signature = dataclasses.replace(site.signature, constants={})
+    cache = cache_in(named)
     own = {name: copy.deepcopy(value) if value is cache else value for name, value in named.items()}
     device = device_of(model)
     # Both passes draw the same random sizes and dropout.

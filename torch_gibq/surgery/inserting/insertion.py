@@ -124,7 +124,8 @@ def calibrate_cut(
     progress: bool = True,
 ) -> Calibration:
     """Measure the cut after a layer, leaving the model as it is."""
-    if (present := find_bottleneck(model)) is not None:
+    present = find_bottleneck(model)
+    if present is not None:
         raise ValueError(f"the model already has a bottleneck after '{present.site.after}'. Call gibq.remove first.")
     layers = find_layers(model, after)
     check_count("probes", probes)
@@ -150,11 +151,11 @@ def calibrate_cut(
         surveys = [found for found in from_all_ranks(look, distributed) if found is not None]
         if not surveys:
             raise ValueError("data is empty. Pass at least one batch.")
-        found, task = surveys[0][0], "detection" if surveys[0][1] else task
-        site, resolved = (
-            dataclasses.replace(found.site, task=task if isinstance(task, str) else None),
-            resolve_task(task),
-        )
+        found, is_detector = surveys[0]
+        if is_detector:
+            task = "detection"
+        site = dataclasses.replace(found.site, task=task if isinstance(task, str) else None)
+        resolved = resolve_task(task)
         parts = (part for call in chain(first, stream) for part in site.parts(call))
         probes = 1 if isinstance(resolved, CustomLoss) else probes
         return measure(model, found._replace(site=site), parts, resolved, probes, distributed)

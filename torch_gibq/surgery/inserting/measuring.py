@@ -48,7 +48,8 @@ class Calibration(NamedTuple):
             parts = []
             for index, tallies in enumerate(self.tallies):
                 most, *ends = joint_samples(tallies, not is_fixed_rate)
-                vectors, is_sequence = most.samples * float(most.occurrences.sum()), len(most.rows) > most.samples
+                vectors = most.samples * float(most.occurrences.sum())
+                is_sequence = len(most.rows) > most.samples
                 warn_of_small_calibration(most.samples, vectors, most.rows.shape[1], is_sequence)
                 main = decompose(most)
                 parts += [(index, main), *((index, decompose(sample, main)) for sample in ends)]
@@ -84,23 +85,28 @@ def measure(
     model: nn.Module, survey: Survey, calls: Iterable[Call], task: Task, probes: int, distributed: bool
 ) -> Calibration:
     """Run the model over ``calls``, on this rank or on all."""
-    site, dims = survey.site, [layout.dim for layout in survey.layouts]
-    trials, random = TrialBatches(survey.output_growth), torch.Generator().manual_seed(0)
+    site = survey.site
+    dims = [layout.dim for layout in survey.layouts]
+    trials = TrialBatches(survey.output_growth)
+    random = torch.Generator().manual_seed(0)
 
     def scan() -> tuple[list[Tally], int]:
-        tallies, header_bytes = list[Tally](), 0
+        tallies: list[Tally] = []
+        header_bytes = 0
         with evaluating(model), torch.inference_mode(False):
             for batch in (piece for call in calls for piece in _pieces(call, survey)):
                 call = batch.to(device_of(model)).copy()
                 named = site.signature.named(call.args, call.kwargs)
                 header_bytes += sum(map(len, site.headers_of(named))) * (site.frame.header == "always")
                 found, gradients = _probe(model, site, call, task, random)
-                positions, probed = site.positions(site.context(named), found, dims), list(islice(gradients, probes))
+                positions = site.positions(site.context(named), found, dims)
+                probed = list(islice(gradients, probes))
                 del gradients  # This frees the batch's graph before the next is built.
                 with cpu_by_default(), without_autocast(found[0].features):
                     for index, (layout, each) in enumerate(zip(survey.layouts, found, strict=True)):
                         if index == len(tallies):
-                            channels, ends = each.features.shape[layout.dim], len(positions[index].ends)
+                            channels = each.features.shape[layout.dim]
+                            ends = len(positions[index].ends)
                             tallies.append(Tally(layout, channels, len(found), ends))
                         tallies[index].add(each.features, [probe[index] for probe in probed], positions[index])
                 trials.offer(batch, sum(each.features.numel() for each in found))
@@ -108,7 +114,8 @@ def measure(
 
     shards = from_all_ranks(scan, distributed)
     tallies = list(zip(*(own for own, _ in shards if own), strict=True))
-    if (samples := sum(tally.samples for own in tallies[:1] for tally in own)) < 2:
+    samples = sum(tally.samples for own in tallies[:1] for tally in own)
+    if samples < 2:
         raise ValueError(f"calibration needs at least 2 samples, but the data gave {samples}.")
     if not any(tally.metrics.any() for own in tallies for tally in own):
         raise ValueError(
@@ -129,7 +136,8 @@ def _probe(
     model: nn.Module, site: Site, call: Call, task: Task, random: torch.Generator
 ) -> tuple[list[Found], Iterator[Sequence[Tensor]]]:
     """Run the model; return the tensors at the cut, and their gradients from ever new probes of its output."""
-    leaves, named = list[Found](), site.signature.named(call.args, call.kwargs)
+    leaves: list[Found] = []
+    named = site.signature.named(call.args, call.kwargs)
     mask = site.real_positions(named)
 
     def run(inputs: Mapping[str, Any], handler: Handler) -> Any:

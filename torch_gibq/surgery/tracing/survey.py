@@ -120,7 +120,8 @@ def _form(name: str, value: Any, samples: int, batch_dim: int) -> str:
     if isinstance(value, PackedSequence):
         return "packed"
     if isinstance(value, Tensor):
-        return "time" if batch_dim_of(value, samples, 0 if "padding" in name else batch_dim) == 1 else "batch"
+        likely_dim = 0 if "padding" in name else batch_dim
+        return "time" if batch_dim_of(value, samples, likely_dim) == 1 else "batch"
     return "list" if is_tensor_list(value) else "batch"
 
 
