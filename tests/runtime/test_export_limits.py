@@ -78,6 +78,14 @@ def test_a_branch_on_a_single_sample_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_weights_that_torch_moves_out_of_the_graph_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch.onnx._internal.exporter._onnx_program._LARGE_MODEL_THRESHOLD", 1000)
+    x = torch.randn(200, 12)
+    with pytest.raises(ValueError, match=r"its weights pass the 1\.5 GiB"):
+        gibq.export(gibq.insert(mlp(), "1", x, 32), tmp_path / "new", x)
+    assert not list(tmp_path.iterdir())
+
+
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
