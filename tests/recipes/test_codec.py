@@ -87,7 +87,7 @@ def test_an_image_becomes_a_file_and_comes_back(folder, checkpoint, tmp_path):
 def test_a_codec_that_works_gives_the_photo_back(tmp_path, monkeypatch):
     codec = requantize(cosine_codec())
     monkeypatch.setattr(encode, "read_codec", lambda *flags: codec)
-    monkeypatch.setattr(decode, "read_codec", lambda *flags: codec)
+    monkeypatch.setattr(decode, "read_codec", lambda *flags, only_decodes: codec)
     photo = Image.fromarray(as_bytes(pictures(1, 40, 56)[0]).permute(1, 2, 0).numpy())
     photo.save(tmp_path / "photo.png")
     assert run("encode", tmp_path / "photo.png", "--step", 0.25) == 0

@@ -28,7 +28,7 @@ def codec():
 def photos(codec, tmp_path, monkeypatch):
     """A working folder with three photos, each of its own width."""
     monkeypatch.setattr(encode, "read_codec", lambda *flags: codec)
-    monkeypatch.setattr(decode, "read_codec", lambda *flags: codec)
+    monkeypatch.setattr(decode, "read_codec", lambda *flags, only_decodes: codec)
     monkeypatch.chdir(tmp_path)
     Path("album/trip").mkdir(parents=True)
     for name, width in (("a.png", 16), ("b.png", 24), ("album/trip/a.png", 32)):
