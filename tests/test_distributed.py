@@ -19,6 +19,8 @@ from torch.nn.parallel import DistributedDataParallel
 import torch_gibq as gibq
 from torch_gibq.losses import BitBudget
 
+pytestmark = pytest.mark.slow
+
 QUANTIZERS = {
     "ecdq": partial(gibq.RateAllocatedECDQ, 8, 20),
     "no bits": partial(gibq.RateAllocatedECDQ, 8, 0),

@@ -27,12 +27,14 @@ def run(page):
     return names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if examples(page)], ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(page)
 
 
+@pytest.mark.slow
 def test_the_first_example_keeps_its_budget_and_the_task(capsys):
     run(PAGES[0])
     size, accuracy = map(float, re.findall(r"\d+\.?\d*", capsys.readouterr().out))

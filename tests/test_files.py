@@ -122,6 +122,7 @@ def test_a_damaged_safetensors_file_can_be_saved_anew(tmp_path):
     assert safetensors.torch.load_file(path)["weight"].shape == (2, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["svg", "pdf", "eps", "JPG", "tiff", "webp"])
 def test_a_plot_in_any_format_replaces_an_earlier_one(suffix, tmp_path):
     path = tmp_path / f"rate.{suffix}"

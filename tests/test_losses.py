@@ -106,6 +106,7 @@ def mlp(inputs, outputs):
     return nn.Sequential(nn.Linear(inputs, 32), nn.ReLU(), nn.Linear(32, outputs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "task", "scale"),
     [

@@ -13,6 +13,7 @@ def rectified(*shape):
     return (torch.randn(shape) - 0.5).relu()
 
 
+@pytest.mark.slow
 @each(VARIABLE_RATE)
 @pytest.mark.parametrize(("bits", "draw"), [(12, student_t), (12, rectified), (48, student_t), (48, rectified)])
 def test_budget_holds_on_features_that_are_not_gaussian(name, bits, draw):

@@ -86,6 +86,7 @@ def assert_equal(first, second):
     torch.testing.assert_close(first, second, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_trains_from_scratch_and_a_fresh_one_decodes_its_strings(name):
     model, held_out = gibq.calibrate(MODELS[name](), images(64)), images(16)

@@ -17,6 +17,7 @@ from torch import nn
 from torch_gibq.integrations.compressai import ConditionalLatentCodec, QuantizerConditional, use_conditional_quantizer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in ARCHITECTURES if name not in ("factorized", "odd strides")])
 def test_the_strings_of_a_model_are_what_its_forward_pass_promises(name):
     model, x = use_conditional_quantizer(lively(name), states=8), pictures(2, 128, 64)

@@ -126,6 +126,7 @@ def test_the_monitor_logs_about_the_length_of_the_packets():
     assert 0 < module.packet_bits() - logged["net.1/bits"] < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ecdq", "trellis", "block_vq"])
 @pytest.mark.parametrize("place", [0, 1, None])
 def test_weight_averaging_leaves_a_quantizer_that_decodes_its_packets(name, place):

@@ -20,6 +20,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @each(CAPPED)
 @pytest.mark.parametrize("checksum", [False, True])
 @settings(max_examples=40)
@@ -49,6 +50,7 @@ def test_further_bytes_lower_the_error_also_on_inputs_unlike_the_fit(name, scale
     assert errors == sorted(errors, reverse=True) and errors[-1] < 4 ** (-(64 - wasted_bits) / FEATURES)
 
 
+@pytest.mark.slow
 def test_the_trellis_stays_near_the_bound_at_every_rate_from_one_fit():
     known = gaussian_model()
     data = sample_gaussian(known, num_train=20_000, num_test=5000)

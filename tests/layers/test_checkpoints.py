@@ -82,6 +82,7 @@ def test_every_layer_loads_under_ddp():
         dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_every_layer_survives_a_lightning_run_and_its_checkpoint(tmp_path):
     lightning = pytest.importorskip("lightning")
 

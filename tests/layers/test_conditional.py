@@ -171,6 +171,7 @@ def test_half_precision_is_coded_in_float32_also_without_means(dtype):
     torch.testing.assert_close(quantizer(y, scales), y, atol=0.02, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [1, 4])
 def test_it_compiles(states):
     quantizer, inputs = gibq.ConditionalQuantizer(states), latent(2, 12)

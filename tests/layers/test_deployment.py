@@ -28,6 +28,7 @@ def results_and_gradients(function, layer, device="cpu"):
     return results, torch.autograd.grad(sum(part.square().sum() for part in results), [z, *layer.parameters()])
 
 
+@pytest.mark.slow
 @each([*LAYERS, "trellis_capped"])
 def test_one_compiled_graph_trains_like_eager(name):
     torch.compiler.reset()
@@ -35,6 +36,7 @@ def test_one_compiled_graph_trains_like_eager(name):
     torch.testing.assert_close(results_and_gradients(compiled, layer), results_and_gradients(trained_on, layer))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "names"), [("aot_eager", LAYERS), ("inductor", ["ecdq"])])
 def test_one_compiled_graph_evaluates_like_eager(backend, names):
     if backend == "inductor" and not shutil.which("g++"):
@@ -53,6 +55,7 @@ def exported():
         return model, torch.export.export(model, (torch.randn(5, 4),), dynamic_shapes=({0: torch.export.Dim("batch")},))
 
 
+@pytest.mark.slow
 def test_export_with_a_dynamic_batch_agrees_with_eager(exported):
     model, program = exported
     module = program.module()
@@ -60,6 +63,7 @@ def test_export_with_a_dynamic_batch_agrees_with_eager(exported):
         torch.testing.assert_close(module(z), model(z))
 
 
+@pytest.mark.slow
 def test_onnx_with_a_dynamic_batch_agrees_with_eager(exported, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     pytest.importorskip("onnxscript")
@@ -77,6 +81,7 @@ class Receivers(nn.ModuleList):
         return *values, conditional.dequantize(symbols[-1], scales)
 
 
+@pytest.mark.slow
 def test_integers_to_features_export_to_onnx(tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     model = Receivers([*map(fitted, (*QUANTIZERS, *CAPPED)), gibq.ConditionalQuantizer()]).eval()
@@ -154,6 +159,7 @@ assert torch.equal(layer.decompress(layer.compress(z)), layer.eval()(z))
 """
 
 
+@pytest.mark.slow
 def test_the_core_imports_lightly_and_runs_where_no_cache_is_writable(tmp_path):
     package = tmp_path / "torch_gibq"
     shutil.copytree(Path(gibq.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -190,6 +190,7 @@ def test_a_fit_that_fails_late_changes_nothing(name):
     assert has_state(layer, before)
 
 
+@pytest.mark.slow
 @each(["ecdq_centroids", "block_vq", "projection", "codec"])
 def test_ten_times_the_samples_take_the_same_memory(name):
     def peak(batches):

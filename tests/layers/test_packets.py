@@ -48,6 +48,7 @@ torch.save(decoded, sys.argv[2])
 """
 
 
+@pytest.mark.slow
 def test_another_process_with_another_seed_thread_count_and_instruction_set_decodes_the_same(tmp_path):
     z, counter = held_out(500, 40), range(500)  # Enough for three threads.
     layers = {name: fitted(name, 400 if name in CAPPED else BITS) for name in (*EVERYWHERE_ALIKE, "codec")}
@@ -191,6 +192,7 @@ def test_oversized_codebooks_are_refused(kind):
         kind(1 << 24, 1, 16)
 
 
+@pytest.mark.slow
 def test_fuzzed_packets_and_checkpoints_stay_in_bounds(tmp_path):
     script = Path(__file__).with_name("fuzz.py")
     report = run_python(script, 100, NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path))

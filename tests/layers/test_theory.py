@@ -27,6 +27,7 @@ def reference_task(reference_data):
     return sample_gaussian(covariances, num_train=40_000, num_test=8000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "budget", "ideal_bits", "error"),
     [
@@ -52,6 +53,7 @@ def test_packets_under_a_nominal_budget_have_the_entropy_of_the_dithered_indices
     assert measured == pytest.approx(error, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "error"), [(50, 0.4518), (150, 0.2367), (250, 0.2061)])
 def test_a_real_budget_reaches_the_best_dithered_allocation(reference_task, budget, error):
     codec = gibq.fit_codec(moments_of(reference_task.covariances), bits=budget + 2.6, dither=True)
@@ -62,6 +64,7 @@ def test_a_real_budget_reaches_the_best_dithered_allocation(reference_task, budg
     assert measured == pytest.approx(error, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantizer", "budget", "most_cost"),
     [("ecdq", 50, 1.4), ("ecdq", 100, 1.25), ("ecdq", 200, 1.15), ("ecdq", 250, 1.15), ("trellis", 100, 1.13)],
@@ -118,6 +121,7 @@ def test_training_draws_new_dither_with_the_error_and_rate_of_packets(name):
     assert drawn.bits.mean().item() == pytest.approx(sent.bits.mean().item(), rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dither", [False, True])
 @pytest.mark.parametrize("rate", [3, 5])
 def test_d4_saves_real_bits_over_ecdq_at_equal_error(dither, rate):

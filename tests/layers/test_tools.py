@@ -186,6 +186,7 @@ def test_the_default_device_does_not_matter(name):
     assert torch.equal(output, fitted(name)(z))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_default_device_does_not_matter_to_surgery(case, tmp_path):
     make_model, after, make = CASES[case]
@@ -219,6 +220,7 @@ def test_a_codec_is_saved_and_loaded_in_one_line_each(quantizer, tmp_path):
     assert torch.equal(gibq.load(gibq.TaskCodec, tmp_path / "codec").decompress(codec.compress(x)), codec(x))
 
 
+@pytest.mark.slow
 def test_an_empty_cache_of_machine_code_is_written_again(tmp_path):
     program = "from torch_gibq.search.kmeans import kmeans; import torch; print(len(kmeans(torch.randn(99, 2), 4)))"
     run_python("-c", program, NUMBA_CACHE_DIR=str(tmp_path))

@@ -142,6 +142,7 @@ def test_activation_checkpointing_equals_a_plain_run(name, reentrant):
     torch.testing.assert_close(run(lambda function, z: checkpoint(function, z, use_reentrant=reentrant)), plain)
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_500_steps_leave_no_tensor_behind_and_the_layer_copies(name):
     layer, z = fitted(name).train(), held_out(8).requires_grad_()
@@ -199,6 +200,7 @@ def test_a_million_vectors_against_4096_codes_take_bounded_memory():
     assert in_numpy < 10 * z.nbytes
 
 
+@pytest.mark.slow
 @each(QUANTIZERS)
 def test_a_network_around_both_layers_learns_with_one_optimizer(name):
     (x, y), (new_x, new_y) = task(), task(1000, seed=1)

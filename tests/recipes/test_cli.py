@@ -130,6 +130,7 @@ def test_shipped_configs_spend_their_whole_budgets(command, module):
             assert quantizer.num_blocks * quantizer.bits_per_block == bits
 
 
+@pytest.mark.slow
 def test_synthetic_reports_the_closed_form_bound_of_the_given_covariances(tmp_path):
     np.savez(tmp_path / "model.npz", cov_x=np.eye(8), cov_y=np.eye(8), cov_xy=0.9 * np.eye(8))
     sizes = ("--train_samples", 4000, "--test_samples", 4000)
@@ -163,6 +164,7 @@ def test_training_prints_its_results_without_its_progress(few_poses, tmp_path, c
     assert all(f"{row['mpjpe']:.1f}" in printed.out for row in results(tmp_path))
 
 
+@pytest.mark.slow
 def test_the_linear_codec_reaches_88_mm_on_motion_capture(reference_data, tmp_path):
     assert gibq("pose", "--data", reference_data / "cmu_pose17.npz", "--bits", 48, "--out", tmp_path) == 0
     mse, mi, unquantized = results(tmp_path)

@@ -38,6 +38,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_it_measures_each_codec_beside_the_stock_model_jpeg_and_webp(folder):
     points = json.loads((folder / "results.json").read_text())["points"]
     names = {"stock model", "requantized", "fine-tuned", "for the task", "JPEG", "WebP"}
@@ -64,6 +65,7 @@ def codec_in(path):
     return requantize(loaded.eval()) if path.name == "model.safetensors" else loaded
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_requantized_is_refused_before_training(folder, tmp_path, capsys):
     flags = ["--model=bmshj2018-hyperprior-vbr", "--width=8", "--latent_channels=8", "--task=null"]
     assert run("codec", "--data", folder / "images", "--out", tmp_path / "out", *flags) != 0
@@ -71,6 +73,7 @@ def test_a_model_that_cannot_be_requantized_is_refused_before_training(folder, t
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checkpoint", ["codec.safetensors", "finetuned.safetensors", "model.safetensors", "plain.pth"])
 def test_an_image_becomes_a_file_and_comes_back(folder, checkpoint, tmp_path):
     torch.save({"epoch": 3, "state_dict": seeded(MeanScaleHyperprior, 8, 8).state_dict()}, folder / "plain.pth")
@@ -117,6 +120,7 @@ def test_the_elic_codec_of_the_default_widths_encodes_and_decodes(folder, tmp_pa
     assert torch.equal(read_image(tmp_path / "file.png"), as_bytes(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -135,6 +139,7 @@ def test_a_bad_file_is_named_and_nothing_is_written(folder, content, message, tm
     assert not (tmp_path / "file.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

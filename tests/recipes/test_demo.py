@@ -1,5 +1,6 @@
 import re
 
+import pytest
 import torch
 from support import run_python
 
@@ -15,6 +16,7 @@ sys.exit(main(["demo"]))
 """
 
 
+@pytest.mark.slow
 def test_the_demo_keeps_its_accuracy_in_16_bytes_from_any_folder_and_writes_nothing(tmp_path):
     printed = run_python("-c", WITHOUT_LIGHTNING, tmp_path)
     (raw_bytes, unquantized), (packet_bytes, accuracy), *shorter = re.findall(r"([\d,.]+) +([\d.]+)%", printed)

@@ -67,6 +67,7 @@ def image(data, out, *flags):
     return json.loads((out / "results.json").read_text())["results"]
 
 
+@pytest.mark.slow
 def test_each_layer_and_budget_gets_a_row(folder, weights, tmp_path, capsys):
     *rows, unquantized = image(folder, tmp_path, "--weights", weights, "--after", "stem", "layer3", "--bits", 64, 0)
     assert [(row["model"], row["budget"]) for row in rows] == [
@@ -82,6 +83,7 @@ def test_each_layer_and_budget_gets_a_row(folder, weights, tmp_path, capsys):
     assert "broken.png" in printed.err and "Unreadable files left out: 1" in printed.out
 
 
+@pytest.mark.slow
 def test_the_saved_model_gives_the_reported_figures_on_torchvisions_reading_of_the_folder(folder, weights, tmp_path):
     flags = ("--weights", weights, "--finetune", "bottleneck", "--finetune_steps", 10, "--save")
     before, tuned, _ = image(folder, tmp_path, *flags)
@@ -102,6 +104,7 @@ def test_without_labels_agreement_stands_in_whether_or_not_models_are_kept(folde
     assert image(folder / "train" / "red", tmp_path, "--bits", 200, "--save") == list(map(pytest.approx, swept))
 
 
+@pytest.mark.slow
 def test_other_classes_give_agreement_until_a_head_is_trained(folder, tmp_path, capsys):
     assert "agreement" in image(folder, tmp_path)[0]
     assert "1,000 classes and the data 3" in capsys.readouterr().out
@@ -157,6 +160,7 @@ def test_bad_input_ends_in_one_line_that_names_it(folder, tmp_path, capsys, flag
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("GIBQ_FASHION_MNIST" not in os.environ, reason="GIBQ_FASHION_MNIST is not set")
 def test_a_timm_network_learns_fashion_mnist_and_keeps_its_accuracy_in_32_bytes(tmp_path):
     pytest.importorskip("timm")

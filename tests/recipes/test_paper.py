@@ -61,6 +61,7 @@ def one_layout(monkeypatch):
     monkeypatch.setattr(blocks, "_BLOCKS_BY_LATENT_SIZE", {36: 12})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("figure", range(1, 9))
 def test_each_figure_has_a_picture_with_data_in_it_and_its_numbers(out, figure):
     pixels = imread(out / f"figure{figure}.png")[..., :3]
@@ -69,6 +70,7 @@ def test_each_figure_has_a_picture_with_data_in_it_and_its_numbers(out, figure):
     assert all(0 < result["nmse"] < 2 for result in rows(out, figure))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("quantizer", "second_moment", "gap_db"), [("ecdq", 1 / 12, 1.53), ("d4", 0.0766, 1.17)])
 def test_the_gaps_approach_those_of_the_lattices(out, quantizer, second_moment, gap_db):
     result = row(out, 1, quantizer=quantizer, budget=320)
@@ -78,12 +80,14 @@ def test_the_gaps_approach_those_of_the_lattices(out, quantizer, second_moment, 
     assert result["gap_db"] - result["long_packet_gap_db"] == pytest.approx(2.6 / 40 * 6.02, abs=0.1)
 
 
+@pytest.mark.slow
 def test_additive_noise_predicts_the_task_error(out):
     for result in rows(out, 2):
         assert result["nmse"] == pytest.approx(result["additive_noise_nmse"], rel=0.02)
         assert result["ideal_quantizer_nmse"] < result["additive_noise_nmse"]
 
 
+@pytest.mark.slow
 def test_budgets_are_spent_in_their_own_count_and_no_rule_beats_the_bound(out):
     model = gaussian_model(14, 12)
     moments = Moments.from_covariances(model.cov_x, model.cov_y, model.cov_xy)
@@ -101,6 +105,7 @@ def test_the_mi_rule_has_its_known_figures_on_the_full_sized_model():
     assert result["nmse"] == pytest.approx(0.2727, rel=0.01)
 
 
+@pytest.mark.slow
 def test_truncating_keeps_the_first_features_bits_and_loses_the_rest(out):
     point = {"accounting": "nominal", "budget": 24}
     whole = row(out, 4, **point, rule="mi", latent_size=12)["bits_by_feature"]
@@ -110,6 +115,7 @@ def test_truncating_keeps_the_first_features_bits_and_loses_the_rest(out):
     assert row(out, 4, **point, rule="mi", latent_size=6)["nominal_bits"] == pytest.approx(24, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_matched_gib_rule_has_the_bottlenecks_own_rates_when_bits_are_left_over(out):
     point = {"accounting": "nominal", "budget": 16}
     size = int(row(out, 5, **point, rule="mi")["active_features"])
@@ -122,6 +128,7 @@ def test_the_matched_gib_rule_has_the_bottlenecks_own_rates_when_bits_are_left_o
     assert row(out, 5, **point, rule="gib")["bits_by_feature"] == pytest.approx(expected.tolist(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_contiguous_blocks_grow_and_lose_to_interleaved_ones(out):
     contiguous, interleaved = (row(out, 7, permutation=name) for name in ("contiguous", "interleaved"))
     assert interleaved["nmse"] < contiguous["nmse"]
@@ -129,6 +136,7 @@ def test_contiguous_blocks_grow_and_lose_to_interleaved_ones(out):
     assert sum(contiguous["block_sizes"]) == sum(interleaved["block_sizes"]) == 36
 
 
+@pytest.mark.slow
 def test_both_block_codecs_send_the_papers_layouts_in_whole_bytes(out):
     for model in ("gmi_vq", "vmi_vq"):
         results = rows(out, 8, data="poses", model=model)
@@ -138,6 +146,7 @@ def test_both_block_codecs_send_the_papers_layouts_in_whole_bytes(out):
     assert row(out, 8, data="gaussian", model="unquantized_linear")["nmse"] == pytest.approx(0.2, abs=0.02)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_keeps_its_points_and_ends_as_an_unbroken_one(out, tmp_path, monkeypatch, capsys):
     evaluate, calls = blocks.evaluate, []
 
@@ -155,6 +164,7 @@ def test_an_interrupted_run_keeps_its_points_and_ends_as_an_unbroken_one(out, tm
     assert sorted(path.name for path in tmp_path.iterdir()) == ["figure6.json", "figure6.png", "parts"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_network_continues_from_its_checkpoint(out, few_poses, tmp_path, one_layout, monkeypatch):
     start_epoch, epochs = TaskModule.on_train_epoch_start, []
 
@@ -174,6 +184,7 @@ def test_an_interrupted_network_continues_from_its_checkpoint(out, few_poses, tm
     assert all(path.suffix == ".json" for path in (tmp_path / "parts").iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "measured", "reused"),
     [(("--seed", 1), 3, 0), (("--test_samples", 500), 3, 0), (("--trials", 2), 3, 3)],
@@ -187,6 +198,7 @@ def test_a_rerun_reuses_only_points_with_the_same_settings(out, tmp_path, capsys
         assert len(set(result["nmse_by_trial"])) == (measured + reused) // 3
 
 
+@pytest.mark.slow
 def test_other_poses_or_training_are_measured_anew(out, few_poses, tmp_path, one_layout, capsys):
     shutil.copytree(out / "parts", tmp_path / "parts")
     with np.load(few_poses) as arrays:

@@ -66,6 +66,7 @@ def play_rank(data, out):
     torch.save(states, f"{out}/rank{rank}.pt")
 
 
+@pytest.mark.slow
 def test_two_ranks_end_with_equal_state_and_only_one_reports(few_poses, tmp_path):
     environment = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
     environment |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
@@ -87,6 +88,7 @@ class Kill(Callback):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(few_poses, tmp_path, capsys):
     killed = start("kill", few_poses, tmp_path / "killed", OMP_NUM_THREADS=str(torch.get_num_threads()))
     assert cli.main(recipe(few_poses, tmp_path / "whole", "ecdq")) == 0

@@ -9,6 +9,7 @@ from torch_gibq.recipes.data.images.loading import load_images
 from torch_gibq.recipes.data.images.reading import as_rgb
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--train", "--quantizer", "trellis", "--trainer.max_epochs", "30"]])
 def test_own_arrays_of_any_type_and_offset(tmp_path, flags):
     x = np.random.default_rng(0).integers(100, size=(2000, 2, 3))

@@ -34,6 +34,7 @@ def train(task, quantizer="vmivq", *, epochs=1, callbacks=(), folder=None, resum
     return train_and_evaluate(task, quantizer, BITS, settings, trainer=trainer, folder=folder, resume=resume, seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantizer", ["ecdq", "d4", "trellis", "block_vq", "vmivq"])
 def test_each_quantizer_learns_the_task_within_its_budget(task, quantizer):
     result = train(task, quantizer, epochs=6)
@@ -44,6 +45,7 @@ def test_each_quantizer_learns_the_task_within_its_budget(task, quantizer):
     assert result.nmse < 0.15
 
 
+@pytest.mark.slow
 def test_only_the_task_objectives_keep_what_the_task_needs(task):
     errors = {name: train(task, epochs=6, objective=name).nmse for name in ("vq_vib", "vq_vae")}
     assert errors["vq_vib"] < 0.15

@@ -18,6 +18,8 @@ from torch_gibq import runtime
 pytest.importorskip("onnxruntime")
 pytest.importorskip("onnxscript")
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {
     "vectors": {"quantizer": "d4", "dither": True},
     "maps": {"quantizer": "trellis", "cap": True, "checksum": True},

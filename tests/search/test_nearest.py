@@ -35,6 +35,7 @@ class Search(torch.nn.Module):
         return nearest_code(vectors, self.codebook)
 
 
+@pytest.mark.slow
 @given(
     count=st.integers(0, 400),
     width=st.integers(1, 70),
@@ -159,6 +160,7 @@ def onnx_session(module, example):
     return lambda vectors: torch.from_numpy(session.run(None, {"vectors": vectors.numpy()})[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "trace",
     [

@@ -21,6 +21,7 @@ def cost(value, table, weight, cells, symbols, grid):
     return weight * (value - trellis_points(symbols, grid) - offset).square() + price
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", STATE_COUNTS)
 def test_the_path_is_the_cheapest_of_all(states):
     values, tables, weights, cells = problem(6, 10)

@@ -67,6 +67,7 @@ def logits(output):
     return getattr(output, "logits", output)
 
 
+@pytest.mark.slow
 def test_a_receiver_in_a_new_process_gives_the_output_of_the_whole_model(tmp_path):
     expected = {}
     for name in CUTS:

@@ -8,6 +8,7 @@ from torch.nn.functional import mse_loss
 import torch_gibq as gibq
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("quantizer", "checksum"), [("ecdq", False), ("d4", True), ("trellis", True)])
 @pytest.mark.parametrize("case", CASES)
 def test_no_packet_passes_its_limit_and_padding_changes_nothing(case, quantizer, checksum, tmp_path):
@@ -27,6 +28,7 @@ def test_no_packet_passes_its_limit_and_padding_changes_nothing(case, quantizer,
         assert torch.equal(receiver([packet.ljust(25, b"\0") for packet in packets]), receiver(packets))
 
 
+@pytest.mark.slow
 def test_one_insertion_serves_lower_rates_about_as_well_as_their_own():
     original, x, held_out = UNet().eval(), images(300), images(100)
 
@@ -63,6 +65,7 @@ def test_no_bytes_at_all_are_a_lost_packet_unless_a_header_is_due():
         gibq.insert(ConvNet(), "first", images(64), 256, cap=True, quantizer="block_vq")
 
 
+@pytest.mark.slow
 def test_fine_tuning_helps_at_every_length():
     original, x, held_out = mlp().requires_grad_(False), torch.randn(8192, 12), torch.randn(4096, 12)
     model = gibq.insert(copy.deepcopy(original).requires_grad_(), "1", x, 64, "mse", cap=True)

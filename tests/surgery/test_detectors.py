@@ -36,6 +36,7 @@ def photos(count):
     return [images(1, *[(48, 48), (40, 60), (70, 50)][index % 3])[0].sigmoid() for index in range(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "after"), [("faster", "backbone"), ("faster", "backbone.body.2"), ("retina", "backbone")]
 )
@@ -56,6 +57,7 @@ def test_the_levels_that_only_propose_regions_get_bits_too():
     assert (ours - theirs).square().mean() < 0.3 * theirs.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["detection", lambda found: torch.cat([each["scores"] for each in found])])
 def test_outputs_that_are_empty_or_vary_in_length(task):
     model = detector()
@@ -67,6 +69,7 @@ def test_outputs_that_are_empty_or_vary_in_length(task):
     assert [len(each["boxes"]) for each in receiver([*sender(photos(2), max_bytes=[20, 40]), None])] == [0, 0, 0]
 
 
+@pytest.mark.slow
 def test_the_usual_loader_serves_sweep_and_finetune():
     model = detector()
     truth = [{name: found[name].detach() for name in ("boxes", "labels")} for x in photos(8) for found in model([x])]
@@ -91,6 +94,7 @@ def test_the_overlap_of_two_sets_of_boxes_has_its_closed_form():
     assert Detection().quality(truth, truth) == Detection().quality(found([], [], []), found([], [], [])) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("after", ["backbone", "backbone.16"])
 def test_a_segmenter_with_a_low_and_a_high_map(after):
     model = torchvision.models.segmentation.lraspp_mobilenet_v3_large(weights_backbone=None, num_classes=3)

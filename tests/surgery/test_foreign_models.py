@@ -145,6 +145,7 @@ def test_float16_weights_are_not_trained():
         gibq.finetune(gibq.insert(mlp().half(), "1", x, 16), x, train="model")
 
 
+@pytest.mark.slow
 def test_a_model_that_has_run_compiled_sees_its_bottleneck_come_and_go(tmp_path):
     model, x = mlp().eval(), torch.randn(50, 12)
     compiled = torch.compile(model, backend="eager")

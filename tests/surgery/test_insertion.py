@@ -14,6 +14,7 @@ def error(model, original, *args, **kwargs):
         return float((model(*args, **kwargs) - expected).square().mean() / expected.var(0).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantizer", ["ecdq", "d4", "trellis", "block_vq", "vmivq"])
 @pytest.mark.parametrize("case", CASES)
 def test_every_quantizer_keeps_its_budget_and_the_output(case, quantizer):
@@ -79,6 +80,7 @@ def test_the_model_is_left_alone_and_removal_restores_it():
     assert not any(m._forward_hooks or m._forward_pre_hooks or m._load_state_dict_post_hooks for m in model.modules())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(16, 16), (8, 8), (18, 18), (40, 24), (2, 34)])
 @pytest.mark.parametrize("quantizer", ["ecdq", "d4", "trellis"])
 def test_other_resolutions_lose_nothing_but_the_quantization_error(size, quantizer):
@@ -200,6 +202,7 @@ def test_the_bottleneck_follows_the_dtype_of_the_model(dtype):
     torch.testing.assert_close(receiver(sender(x)), model(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["vectors", "maps"])
 def test_an_inserted_model_compiles_and_exports(case):
     build, after, make = CASES[case]

@@ -32,6 +32,7 @@ def assert_close(first, second):
     torch.testing.assert_close(first, second, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gpt2", "llama", "gpt2 classifier", "llama classifier"])
 @pytest.mark.parametrize("side", [None, "right"])
 def test_masks_and_positions_travel_whether_or_not_calibration_had_them(name, side, tmp_path):
@@ -43,6 +44,7 @@ def test_masks_and_positions_travel_whether_or_not_calibration_had_them(name, si
         assert_close(receiver(sender(**batch, use_cache=True)).logits, model(**batch).logits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DECODERS)
 def test_a_stream_repeats_one_pass_over_the_whole_text_in_packets_of_one_size(name):
     (model, sender, receiver), ids = inserted(name), tokens(3, 200)["input_ids"]
@@ -54,6 +56,7 @@ def test_a_stream_repeats_one_pass_over_the_whole_text_in_packets_of_one_size(na
     assert early == pytest.approx(late, rel=0.06) and late == pytest.approx(64 + 24, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DECODERS)
 @pytest.mark.parametrize(("side", "quantizer"), [(None, "ecdq"), ("left", "trellis")])
 def test_generation_across_the_halves_is_the_whole_models(name, side, quantizer):
@@ -96,6 +99,7 @@ def test_a_lost_repeated_damaged_or_foreign_packet_is_an_error_and_the_stream_wa
     assert not cap or {len(packet) for packets in steps for packet in packets} == {14}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["whisper", "t5"])
 @pytest.mark.parametrize("calibrated", [4, 10, 24])
 def test_a_decoders_ids_are_the_receivers_own(name, calibrated, tmp_path):

@@ -60,6 +60,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.filterwarnings("ignore::torch_gibq.FitWarning")
 def test_a_receiver_from_its_file_gives_the_output_of_the_whole_model(tmp_path):

@@ -34,6 +34,7 @@ def batch(form, samples, length=9):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reads", ["steps", "state", "all"])
 @pytest.mark.parametrize("form", ["time first", "batch first", "time first, lengths", "batch first, lengths", "packed"])
 def test_each_sequence_gets_one_packet(form, reads, tmp_path):

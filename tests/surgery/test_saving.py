@@ -20,6 +20,7 @@ def saved(tmp_path):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantizer", ["ecdq", "d4", "trellis", "block_vq", "vmivq"])
 @pytest.mark.parametrize("case", CASES)
 def test_a_fresh_model_decodes_the_packets_of_a_saved_one(case, quantizer, tmp_path):
@@ -73,6 +74,7 @@ def rewrite(path, change=lambda tensors: None, version="1"):
     safetensors.torch.save_file(tensors, path, version and {"torch_gibq_format": version})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -125,6 +127,7 @@ def test_a_file_with_an_unfitted_quantizer_is_refused(saved):
         gibq.load(ConvNet(), saved)
 
 
+@pytest.mark.slow
 def test_fuzzed_files_work_or_raise_value_error(saved):
     original, rng, x, refused = saved.read_bytes(), random.Random(0), images(2), 0
     for _ in range(300):
@@ -153,6 +156,7 @@ def test_a_state_dict_from_torch_save_loads_with_its_bottleneck(tmp_path):
     assert torch.equal(gibq.load(ConvNet().eval(), tmp_path / "model.pt")(x), model(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["cpu", "meta"])
 @pytest.mark.parametrize("case", CASES)
 def test_each_half_comes_back_from_a_file_of_its_own(case, device, tmp_path):

@@ -14,6 +14,7 @@ def taps_of(model):
     return [(tap.layer, tap.leaf) for tap in gibq.split(model)[0].site.taps]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantizer", ["ecdq", "d4", "trellis", "block_vq", "vmivq"])
 def test_skips_share_one_budget_and_one_packet(quantizer, tmp_path):
     model = gibq.insert(UNet().eval(), "mid", images(300), 800, "mse", skips=True, quantizer=quantizer)
@@ -34,6 +35,7 @@ def test_a_list_of_layers_is_the_same_cut_and_each_half_keeps_its_side():
         gibq.split(gibq.insert(original, "mid", x, 400, "mse"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adds_input", [False, True])
 def test_at_a_high_rate_the_output_is_the_originals(adds_input):
     original, x = UNet(adds_input=adds_input).eval(), images(4)
@@ -94,6 +96,7 @@ def test_training_updates_statistics_once_and_reaches_every_layer():
         assert model.get_submodule(name)[0].weight.grad.any()
 
 
+@pytest.mark.slow
 def test_it_is_tuned_swept_pickled_and_removed():
     original, x, held_out = UNet().eval(), images(256), images(64)
     [point] = gibq.sweep(original, [["e1", "e2", "mid"]], 300, x, held_out, task="mse").points

@@ -15,6 +15,7 @@ class Counted(list):
         return super().__iter__()
 
 
+@pytest.mark.slow
 def test_a_sweep_calibrates_once_a_layer_and_matches_single_insertions(tmp_path):
     model, data, test = mlp(), Counted(torch.randn(2000, 12).split(500)), torch.randn(1000, 12)
     before = copy.deepcopy(model.state_dict())

@@ -65,6 +65,7 @@ def test_active_features_sit_at_the_larger_root_of_the_kkt_condition():
     assert 4 ** allocate_bits(eigenvalues, np.log2(sdr).sum() / 2).numpy() == pytest.approx(sdr, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accounting", ACCOUNTINGS)
 @pytest.mark.parametrize("rule", OPTIMISING_RULES)
 @given(eigenvalues=spectra, bits=st.floats(0.01, 16))

@@ -8,6 +8,7 @@ from torch.nn.functional import mse_loss
 import torch_gibq as gibq
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("train", "targets"), [("bottleneck", "outputs"), ("model", "outputs"), ("model", "labels")])
 @pytest.mark.parametrize("quantizer", ["ecdq", "block_vq", "vmivq"])
 def test_the_error_falls_and_the_budget_holds(quantizer, train, targets):
@@ -34,6 +35,7 @@ def test_restoring_the_budget_keeps_the_values_that_training_has_used():
     assert not torch.equal(after.probabilities, before.probabilities)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["maps", "tokens"])
 def test_statistics_modes_and_flags_stay(case):
     build, after, make = CASES[case]

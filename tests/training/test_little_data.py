@@ -15,6 +15,7 @@ from benchmarks import little_data
 pytestmark = pytest.mark.filterwarnings("ignore::torch_gibq.FitWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [50, 200, 230, 800, 1600])
 @pytest.mark.parametrize("quantizer", ["ecdq", "trellis"])
 def test_a_linear_codec_beats_the_mean_within_its_budget(samples, quantizer):
@@ -23,6 +24,7 @@ def test_a_linear_codec_beats_the_mean_within_its_budget(samples, quantizer):
     assert rate == pytest.approx(1, abs=0.1 if samples < 800 else 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("GIBQ_FASHION_MNIST" not in os.environ, reason="GIBQ_FASHION_MNIST is not set")
 def test_more_images_never_make_a_codec_on_pixels_worse():
     data = little_data.fashion_mnist(Path(os.environ["GIBQ_FASHION_MNIST"]))
@@ -60,6 +62,7 @@ def test_a_channel_that_was_silent_in_calibration_is_sent():
     assert nmse(gibq.insert(model, "0", torch.randn(2000, 16) * silent, 48, "mse").eval()(x), expected) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [(16, 32), (32, 16), (20, 12, 30)])
 def test_images_of_mixed_sizes_meet_the_budget_in_any_order(sides):
     model = nn.Sequential(nn.Conv2d(3, 8, 3, 2), nn.ReLU(), nn.Conv2d(8, 4, 3))

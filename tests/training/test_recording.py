@@ -105,6 +105,7 @@ def test_reentrant_checkpointing_records_once_and_warns_that_the_terms_cannot_tr
     assert len(rec.calls) == 2
 
 
+@pytest.mark.slow
 def test_a_compiled_model_is_recorded_and_compiled_once(model):
     graphs = []
 

@@ -41,6 +41,7 @@ def rewrite(path, edit):
     np.savez(path, **arrays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_ground_truth(miniature, tmp_path, layout):
     write_layout(layout, miniature, tmp_path)

@@ -26,6 +26,7 @@ def mocap():
     return {"positions": world - world[:, :1], "root": world[:, 0], "subject": np.repeat([1, 14, 2], 10)}
 
 
+@pytest.mark.slow
 def test_the_cmu_protocol_gives_its_counts_and_linear_error(reference_data):
     task = load_poses(reference_data / "cmu_pose17.npz")
     assert (task.train.x.shape, task.test.y.shape) == ((142_236, 34), (46_492, 51))
