@@ -28,6 +28,7 @@ def test_budget_holds_after_200_samples(name, bits):
     assert mean_bits(build(name, 32, bits).fit(x).compress(z)) == pytest.approx(bits, rel=0.04)
 
 
+@pytest.mark.slow
 @each(VARIABLE_RATE)
 @pytest.mark.parametrize("bits", [40, 400])
 def test_budget_counts_all_positions_of_a_map(name, bits):

@@ -122,6 +122,7 @@ def test_channel_groups_decode_each_from_the_one_before():
     torch.testing.assert_close(codec.decompress(sent["strings"], sent["shape"], side)["y_hat"], codec(y, side)["y_hat"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUANTIZERS)
 def test_likelihoods_give_the_real_bits_and_a_gradient(name):
     codec = gibq.calibrate(QuantizerLatentCodec(QUANTIZERS[name](150)), torch.randn(150, 8, 3, 3)).eval()

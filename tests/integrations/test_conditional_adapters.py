@@ -35,6 +35,7 @@ def test_the_strings_of_a_model_are_what_its_forward_pass_promises(name):
     assert real == pytest.approx(float(rec.bits.mean()), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_model_trains_through_the_layer_and_calibrates_it():
     model, held_out = MeanScaleHyperprior(8, 12), pictures(8)
     model.gaussian_conditional = QuantizerConditional(gibq.ConditionalQuantizer(4))

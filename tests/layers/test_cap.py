@@ -80,6 +80,7 @@ def test_any_bytes_decode_to_finite_values_or_are_refused(name):
     assert outcomes == {True, "refused"}
 
 
+@pytest.mark.slow
 def test_an_encoder_learns_through_the_cap():
     x, y = task()
     model = torch.nn.Sequential(torch.nn.Linear(8, 8), build("trellis_capped"), torch.nn.Linear(8, 8))

@@ -149,6 +149,7 @@ DISTRIBUTIONS = {
 }
 
 
+@pytest.mark.slow
 @each(QUANTIZERS)
 def test_any_width_budget_and_distribution_round_trips(name):
     rates = st.integers(0, 2) if name in FIXED_RATE else st.sampled_from([0, 0.1, 1, 2.5, 9, 40])

@@ -72,6 +72,7 @@ def test_codebooks_fit_to_labels_with_a_missing_class(name):
     assert nmse(build(name).fit(x, 2 * (x[:, 0] > 0))(x), x) < 0.1
 
 
+@pytest.mark.slow
 @each(LAYERS)
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_the_scale_of_the_data_does_not_matter(name, scale):

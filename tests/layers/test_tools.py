@@ -84,6 +84,7 @@ def test_any_write_to_a_buffer_leaves_a_layer_that_works_or_says_why(name, value
             assert "steps from" in str(error) or "NaN" in str(error)
 
 
+@pytest.mark.slow
 @each([*QUANTIZERS, "trellis_capped", "projection"])
 @pytest.mark.parametrize("was_fitted", [False, True])
 def test_writes_through_data_are_followed(name, was_fitted):
@@ -170,6 +171,7 @@ def test_a_parametrized_layer_fits_and_loads(name, weight):
     torch.testing.assert_close(receiver(held_out(9)), fitted(name)(held_out(9)), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 @each(LAYERS)
 @pytest.mark.filterwarnings("ignore")
 def test_a_trace_repeats_the_layer_on_other_inputs(name):

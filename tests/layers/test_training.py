@@ -64,6 +64,7 @@ def test_a_cast_of_the_parent_keeps_the_packets(name, dtype):
     assert z.grad.isfinite().all() and has_finite_gradients(layer)
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_a_layer_fits_after_a_cast(name):
     x, y = task()

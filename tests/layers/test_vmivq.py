@@ -68,6 +68,7 @@ def test_revival_moves_only_dead_codes_and_draws_no_random_number():
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
+@pytest.mark.slow
 def test_revive_does_for_a_compiled_layer_what_the_backward_pass_does_in_eager_mode():
     eager, compiled, z = with_far_codes(), gibq.VMIVQ(2, 1, 5), torch.randn(2000, 2)
     compiled.load_state_dict(eager.state_dict())

@@ -145,6 +145,7 @@ def test_synthetic_reports_the_closed_form_bound_of_the_given_covariances(tmp_pa
     assert imread(tmp_path / "rate.png").std() > 0
 
 
+@pytest.mark.slow
 def test_pose_says_when_its_skeletons_are_generated(tmp_path, capsys):
     assert gibq("pose", "--views", 1, "--bits", 24, "--out", tmp_path) == 0
     printed = capsys.readouterr().out
@@ -156,6 +157,7 @@ def test_pose_says_when_its_skeletons_are_generated(tmp_path, capsys):
     assert imread(tmp_path / "skeletons.png").std() > 0
 
 
+@pytest.mark.slow
 def test_training_prints_its_results_without_its_progress(few_poses, tmp_path, capsys):
     assert gibq("pose", "--config", "pose_quick", "--bits", 16, "--data", few_poses, "--out", tmp_path) == 0
     printed = capsys.readouterr()

@@ -97,6 +97,7 @@ def test_the_saved_model_gives_the_reported_figures_on_torchvisions_reading_of_t
     assert is_right.double().mean().item() == pytest.approx(tuned["accuracy"])
 
 
+@pytest.mark.slow
 def test_without_labels_agreement_stands_in_whether_or_not_models_are_kept(folder, tmp_path, capsys):
     swept = image(folder / "train" / "red", tmp_path, "--bits", 200)
     assert "no labels, so the measure is agreement" in capsys.readouterr().out
@@ -116,6 +117,7 @@ def test_other_classes_give_agreement_until_a_head_is_trained(folder, tmp_path, 
     ]
 
 
+@pytest.mark.slow
 def test_packets_far_over_their_budget_are_pointed_out(folder, weights, tmp_path, capsys):
     data = shutil.copytree(folder / "train", tmp_path / "data" / "train").parent
     (data / "val").mkdir()
@@ -128,6 +130,7 @@ def test_packets_far_over_their_budget_are_pointed_out(folder, weights, tmp_path
     assert "exceed their budget" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_model_that_only_guesses_is_pointed_out(folder, weights, tmp_path, capsys):
     image(folder, tmp_path, "--weights", weights, "--mean", "[-5, 0.5, 0.5]")
     assert "only guesses" in capsys.readouterr().out

@@ -40,6 +40,7 @@ def write_a_users_file(path):
         safetensors.torch.save_file({"weight": torch.ones(2)}, path, {"format": "pt"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "name"),
     [

@@ -98,6 +98,7 @@ def test_budgets_are_spent_in_their_own_count_and_no_rule_beats_the_bound(out):
         assert result["nmse"] > task_distortion_bound(moments, result["bits"])
 
 
+@pytest.mark.slow
 def test_the_mi_rule_has_its_known_figures_on_the_full_sized_model():
     result = allocation.scalar_codec(GaussianProblem(100, 70, 100, 5000, seed=0), "nominal", "mi", 100, 70)
     assert result["active_features"] == 52

@@ -63,6 +63,7 @@ def test_the_codebook_has_a_learning_rate_of_its_own(task):
     assert not torch.equal(moved.quantizer.codebook, still.quantizer.codebook)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_result(task):
     first, again, other = (train(task, "ecdq", seed=seed).nmse for seed in (1, 1, 2))
     assert first == again != other

@@ -43,6 +43,7 @@ def test_the_path_is_the_cheapest_of_all(states):
         assert total == pytest.approx(min(totals), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", STATE_COUNTS)
 @pytest.mark.parametrize("shape", [(300, 40), (0, 5), (5, 0)])
 def test_the_compiled_search_equals_the_torch_path_even_on_ties(states, shape, monkeypatch):

@@ -51,6 +51,7 @@ SHAPING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("persistent", [False, True])
 @pytest.mark.parametrize("name", SHAPING)
 def test_a_buffer_may_set_the_shape_at_the_cut(name, persistent, tmp_path):

@@ -49,6 +49,7 @@ def test_a_list_of_any_sizes_gives_one_packet_and_one_result_each(kind, after, t
     assert Detection().quality(receiver(packets), [original([image])[0] for image in held_out]) > 0.7
 
 
+@pytest.mark.slow
 def test_the_levels_that_only_propose_regions_get_bits_too():
     original, x = detector(), photos(1)
     model = gibq.insert(copy.deepcopy(original), "backbone", photos(24), 8000, skips=True)

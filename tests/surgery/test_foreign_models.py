@@ -157,6 +157,7 @@ def test_a_model_that_has_run_compiled_sees_its_bottleneck_come_and_go(tmp_path)
     torch.testing.assert_close(gibq.load(compiled, tmp_path / "model")(x), quantized)
 
 
+@pytest.mark.slow
 def test_a_cut_may_lie_inside_a_compiled_part():
     model, x = nn.Sequential(torch.compile(mlp(), backend="eager")), torch.randn(50, 12)
     assert_halves_agree(gibq.insert(model, "0._orig_mod.1", x, 16), x)

@@ -68,6 +68,7 @@ def test_honoured_settings_give_the_models_text(name, options):
     assert torch.equal(gibq.generate(sender, receiver, **prompt, max_new_tokens=6, **options), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["call", "argument", "model"])
 @pytest.mark.parametrize(
     ("name", "setting", "value"),
@@ -110,6 +111,7 @@ def test_the_call_can_turn_off_a_setting_of_the_model():
     assert torch.equal(text, inserted("gpt2").generate(ids, max_new_tokens=4))
 
 
+@pytest.mark.slow
 def test_an_input_is_sent_or_refused_but_never_dropped():
     typed = {**tokens(60), "token_type_ids": torch.randint(60, (60, 10))}
     prompt = {name: batch[:2, :5] for name, batch in typed.items()}

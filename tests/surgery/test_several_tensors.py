@@ -24,6 +24,7 @@ def test_skips_share_one_budget_and_one_packet(quantizer, tmp_path):
     assert_halves_agree(model, images(2, 24, 12))
 
 
+@pytest.mark.slow
 def test_a_list_of_layers_is_the_same_cut_and_each_half_keeps_its_side():
     original, x = UNet().eval(), images(64)
     listed = gibq.split(gibq.insert(copy.deepcopy(original), ["mid", "e1", "e2"], x, 400, "mse"))

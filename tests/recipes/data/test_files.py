@@ -30,6 +30,7 @@ def test_other_pickled_objects_are_refused_by_name(tmp_path, value, name):
         read_npz(tmp_path / "a.npz", ["value"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", [0, 6])
 def test_a_cdf_cut_anywhere_is_refused(miniature, tmp_path, compression):
     path, poses = tmp_path / "take.cdf", np.arange(6 * 64).reshape(6, 64)
