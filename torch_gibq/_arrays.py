@@ -69,6 +69,11 @@ def look_up(table: Array, flat_index: Array) -> Array:
     return table.flatten().index_select(0, flat_index.flatten()).view_as(flat_index)
 
 
+def take(array: Array, indices: Array, axis: int) -> Array:
+    """Return the entries at a vector of indices along one axis."""
+    return array.take(indices, axis) if is_numpy(array) else array.index_select(axis, indices)
+
+
 def take_rows(matrix: Array, rows: Array) -> Array:
     """Return ``matrix[rows]``."""
     if is_numpy(matrix):

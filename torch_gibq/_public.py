@@ -5,6 +5,7 @@ import torch_gibq.losses as losses  # Any other form would ask the package for t
 from .layers.block_vq import BlockVQ
 from .layers.codec import TaskCodec
 from .layers.conditional import ConditionalQuantizer
+from .layers.context import ContextQuantizer
 from .layers.d4 import LatticeQuantizerD4
 from .layers.ecdq import RateAllocatedECDQ
 from .layers.projection import GIBProjection
@@ -30,6 +31,7 @@ __all__ = [
     "VMIVQ",
     "BlockVQ",
     "ConditionalQuantizer",
+    "ContextQuantizer",
     "GIBProjection",
     "LatticeQuantizerD4",
     "Moments",

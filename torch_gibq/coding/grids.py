@@ -13,7 +13,7 @@ import numpy as np
 from torch_gibq._arrays import Array, arange, cast, expand, flatten, from_numpy, full, is_numpy, look_up, namespace
 from torch_gibq.search import grid_kinds
 from torch_gibq.search.lattice import nearest_d4, parity
-from torch_gibq.search.trellis_codes import NEXT_STATES, PRICED_SYMBOLS, trellis_points
+from torch_gibq.search.trellis_codes import NEXT_STATES, PRICED_SYMBOLS, STATE_COUNTS, trellis_points
 
 from .entropy_model import EntropyModel
 from .prior import in_coding_order
@@ -39,6 +39,10 @@ class Grid:
     """The squared error, in steps, that the search trades for one bit."""
     ideal_error: ClassVar[float | None] = None
     """The squared error in steps, if the grid is so near Shannon's curve that bits can be planned on that."""
+    rounding_error: ClassVar[float] = 1 / 12
+    """The mean squared error at high rates, in steps."""
+    unit: ClassVar[float] = 1.0
+    """The step at which the error is about that of rounding to whole numbers."""
 
     def search(self, values: Array, tables: Array, costs: Array, weights: Array) -> tuple[Array, Array | None]:
         """Return the symbols and their states. A value that is not sent has a negative table."""
@@ -82,10 +86,6 @@ class PricedGrid(Grid):
     """The integers, where a value takes the farther neighbour if that saves enough bits."""
 
     error_per_bit: ClassVar[float] = 0.12
-    rounding_error: ClassVar[float] = 1 / 12
-    """The mean squared error at high rates, in steps."""
-    unit: ClassVar[float] = 1.0
-    """The step at which the error is about that of rounding to whole numbers."""
 
     def search(self, values: Array, tables: Array, costs: Array, weights: Array) -> tuple[Array, Array | None]:
         cell_of_zero = tables.clip(min=0) * costs.shape[2] + PRICED_SYMBOLS
@@ -199,6 +199,16 @@ _KINDS = {
     D4Grid: grid_kinds.D4,
     TrellisGrid: grid_kinds.TRELLIS,
 }
+
+
+GRID_STATES = (0, 1, *STATE_COUNTS)
+
+
+def grid_with(states: int) -> Grid:
+    """Return a trellis. With 1 state each value is priced alone, and with 0 it is only rounded."""
+    if states > 1:
+        return TrellisGrid(states)
+    return PricedGrid() if states else Grid()
 
 
 def kind_of(grid: Grid, user: str) -> int:

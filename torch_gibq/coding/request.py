@@ -35,6 +35,12 @@ class Request(NamedTuple):
     """Under a cap, what the sender chose for each packet, once that is known."""
     dither: Array | None = None
     """For training and fitting, random dither for each sent value, in place of the one that both ends derive."""
+    shape: tuple[int, ...] = ()
+    """The position dimensions, for a code that looks at neighbours."""
+    levels: Array | None = None
+    """How much coarser each position's step is than the code's own, int64 (1 or samples, 1 or positions, 1)."""
+    hints: Array | None = None
+    """The bank's table for the scale that a hyperprior expects of each value, (samples, positions, features)."""
 
 
 def check_size(samples: int, shape: Sequence[int], features: int, dim: int) -> None:

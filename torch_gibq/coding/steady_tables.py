@@ -32,7 +32,15 @@ def count_chunks(values: int, cells: int) -> int:
     return -(-values // (cells - 1))
 
 
-def places_of(spread: Array, cells: int) -> Array:
+def steady_tables(spread: Array, cells: int, shifts: Array | None = None) -> tuple[Array, Array]:
+    """Return the table for each deviation in steps, and the shifts, (samples, chunks). Only a receiver passes those."""
+    places = _places_of(flatten(spread), cells)
+    if shifts is None:
+        shifts = _safe_shifts(places)
+    return _shifted_tables(places, shifts, math.prod(spread.shape[1:])).reshape(spread.shape), shifts
+
+
+def _places_of(spread: Array, cells: int) -> Array:
     """Return where deviations in steps, (samples, values), lie among the cells, as (samples, chunks, cells - 1)."""
     xp = namespace(spread)
     samples, values = spread.shape
@@ -42,7 +50,7 @@ def places_of(spread: Array, cells: int) -> Array:
     return xp.concatenate([spans * cells, padding], 1).reshape(samples, count_chunks(values, cells), cells - 1)
 
 
-def safe_shifts(places: Array) -> Array:
+def _safe_shifts(places: Array) -> Array:
     """Return the shift of each chunk, (samples, chunks)."""
     cells = places.shape[2] + 1
     nearest_edges = cast(cast(places.round(), "int32") % cells, "int64")
@@ -50,7 +58,7 @@ def safe_shifts(places: Array) -> Array:
     return scatter(free, nearest_edges, full(places.shape, 1, free)).argmin(2)
 
 
-def shifted_tables(places: Array, shifts: Array, values: int) -> Array:
+def _shifted_tables(places: Array, shifts: Array, values: int) -> Array:
     """Return the table of each value, (samples, values)."""
     cells = places.shape[2] + 1
     spans = (cast(places, "int32") - cast(shifts, "int32")[..., None]).clip(min=0) // cells

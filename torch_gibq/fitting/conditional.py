@@ -14,7 +14,7 @@ from torch_gibq._tensors import fitting_mode
 from torch_gibq.coding.codes.entropy import EntropyCode
 from torch_gibq.coding.entropy_model import EntropyModel
 from torch_gibq.coding.grid_coder import GridCoder
-from torch_gibq.coding.grids import STRETCH, PricedGrid
+from torch_gibq.coding.grids import STRETCH, Grid
 from torch_gibq.coding.prior import Prior
 from torch_gibq.coding.tokens import check_steps
 
@@ -27,7 +27,7 @@ _FEWEST_VALUES = 1 << 13
 _ROUNDS = 4
 
 
-def fit_conditional(grid: PricedGrid, batches: Iterable[tuple[Tensor, Tensor]], distributed: bool) -> EntropyModel:
+def fit_conditional(grid: Grid, batches: Iterable[tuple[Tensor, Tensor]], distributed: bool) -> EntropyModel:
     """Each batch holds values in steps from their means, and their predicted deviations in steps."""
 
     def sample() -> tuple[Tensor, int]:

@@ -30,7 +30,7 @@ def read_rows(x: Any, y: Any, *, width: int | None, dim: int, targets: str) -> I
     Without ``width``, the first batch sets the number of features.
     """
     check_choice("targets", targets, ("auto", "classes", "values"))
-    for batch, target, mask in _batches(x, y):
+    for batch, target, mask in read_batches(x, y):
         batch = as_array(batch, "x")
         has_features = -batch.ndim < dim < batch.ndim
         width = width or (batch.shape[dim] if has_features else None)
@@ -48,7 +48,8 @@ def read_rows(x: Any, y: Any, *, width: int | None, dim: int, targets: str) -> I
             yield _flatten(_to_cpu(batch[start : start + step]), *piece, dim=dim, targets=targets)
 
 
-def _batches(x: Any, y: Any) -> Iterator[tuple[Any, Any, Any]]:
+def read_batches(x: Any, y: Any) -> Iterator[tuple[Any, Any, Any]]:
+    """Yield the inputs, the targets and the mask of each batch, as they were given."""
     if is_array(x):
         yield x, y, None
         return

@@ -15,12 +15,15 @@ from torch.nn.functional import avg_pool1d, pad
 
 from torch_gibq._tensors import fitting_mode
 from torch_gibq.coding.codes.entropy import CodeT
+from torch_gibq.coding.context.tables import shifted_bank_layout
 from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, EntropyModel, centroid_cells
 from torch_gibq.coding.grid_coder import Coded, GridCoder, count_contexts
-from torch_gibq.coding.grids import Grid, PricedGrid
+from torch_gibq.coding.grids import Grid
 from torch_gibq.coding.scales import SCALES, tables_for
 from torch_gibq.coding.tokens import NUM_TOKENS, token_cells, tokenize
 
+LOGISTIC_SCALE = math.sqrt(3) / math.pi
+"""That of the logistic distribution whose deviation is one."""
 _SPARE_TOKENS = 16  # They give room beyond the data seen: an octave, or eight steps each way.
 _ESCAPE_SHARE = 0.01
 _GAUSSIAN_SAMPLES = 2.0
@@ -79,12 +82,25 @@ def gaussian_bank(grid: Grid, dither: bool = False, error: float = 0.0) -> Entro
         return EntropyModel.from_probabilities(probabilities, torch.zeros(len(SCALES), NUM_CENTROIDS))
 
 
-def searched_bank(grid: PricedGrid) -> EntropyModel:
+def searched_bank(grid: Grid) -> EntropyModel:
     """Return the bank for Gaussian values under a search that trades error for bits.
 
     On Shannon's curve, what is rebuilt has the values' variance less the error, so narrow values give only zeros.
     """
     return gaussian_bank(grid, False, grid.error_per_bit / math.log(4))
+
+
+@functools.cache
+def shifted_bank() -> EntropyModel:
+    """Return the bank for rounded values whose means lie between the points. They start out as logistic."""
+    with fitting_mode():
+        deviations, means = (torch.from_numpy(each)[:, None, None] for each in shifted_bank_layout())
+        least, members = map(torch.from_numpy, token_cells(STORED_WIDTH))
+        means = means * (1 - 2 * (torch.arange(STORED_WIDTH) % 2))  # Odd tokens are negative.
+        scales = LOGISTIC_SCALE * deviations
+        mass = ((means - least + 0.5) / scales).sigmoid() - ((means - least - members + 0.5) / scales).sigmoid()
+        probabilities, _ = _smoothed(torch.zeros_like(mass), mass)
+        return EntropyModel.from_probabilities(probabilities, torch.zeros(len(mass), NUM_CENTROIDS))
 
 
 def fit_bank(coder: GridCoder, passes: Sequence[Coded]) -> Estimate:

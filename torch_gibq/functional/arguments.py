@@ -31,7 +31,7 @@ def read_request(
         if not torch.jit.is_tracing() and mask.shape not in ((samples, *shape, 1), (samples, *shape, features)):
             raise ValueError(f"the mask must have shape {(samples, *shape)}, but has {tuple(given.shape)}.")
         mask = mask.reshape(samples, positions, mask.shape[-1]).bool()
-    return Request(samples, positions, mask, _read_counter(counter, samples, device))
+    return Request(samples, positions, mask, _read_counter(counter, samples, device), shape=shape)
 
 
 def read_prediction(

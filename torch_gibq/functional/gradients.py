@@ -4,6 +4,9 @@ import math
 
 from torch import Tensor
 
+from torch_gibq.coding.grid_coder import Coded, GridCoder
+from torch_gibq.coding.tokens import MAX_STEPS
+
 _TAIL_WEIGHT = 8  # These are the degrees of freedom of the Student's t.
 
 
@@ -27,6 +30,21 @@ def smooth_bits_of_prediction(scaled: Tensor, spread: Tensor, noise: float) -> T
     widened = (spread.clamp(0, 1e9).square() + noise).sqrt()
     distance = (scaled.clamp(-1e9, 1e9).square() + noise).sqrt()
     return widened.log2() + smooth_bits(distance, widened, 0)
+
+
+def bits_with_slope(coder: GridCoder, coded: Coded) -> Tensor:
+    """Return about the bits of each value of a pass, with a slope in the values that were coded.
+
+    Between two points of a plain grid, the slope is the difference of their code lengths.
+    """
+    prior = coded.prior
+    steps = coded.original_steps
+    if coder.search_costs is not None:
+        return prior.zero_if_unused(smooth_bits(steps, prior.spread, coder.grid.rounding_error))
+    below = steps.detach().nan_to_num().clamp(-MAX_STEPS, MAX_STEPS).floor()
+    lower = coder.code_lengths(coder.from_symbols(below, prior))
+    upper = coder.code_lengths(coder.from_symbols(below + 1, prior))
+    return lower + (steps - below) * (upper - lower)
 
 
 def with_noise_that_follows(values: Tensor, quantized: Tensor) -> Tensor:

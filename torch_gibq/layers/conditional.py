@@ -13,7 +13,7 @@ from torch_gibq.coding.codes.conditional import ConditionalCode, Prediction
 from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, EntropyModel
 from torch_gibq.coding.frame import as_packets
 from torch_gibq.coding.grid_coder import Coded, GridCoder
-from torch_gibq.coding.grids import PricedGrid, TrellisGrid
+from torch_gibq.coding.grids import GRID_STATES, Grid, grid_with
 from torch_gibq.coding.request import check_size
 from torch_gibq.coding.scales import SCALES
 from torch_gibq.coding.steady_tables import LEAST_TOLERANCE, MOST_TOLERANCE, cells_for
@@ -23,7 +23,6 @@ from torch_gibq.fitting.conditional import fit_conditional
 from torch_gibq.fitting.tables import searched_bank
 from torch_gibq.functional.arguments import latent_like, read_prediction, read_step
 from torch_gibq.functional.gradients import smooth_bits_of_prediction, straight_through
-from torch_gibq.search.trellis_codes import STATE_COUNTS
 
 from .quantizer import Quantized, Quantizer
 
@@ -42,7 +41,7 @@ class ConditionalQuantizer(Quantizer[ConditionalCode]):
 
     Args:
         states: The size of the trellis, a power of two from 4 to 256. With 1, each element is rounded alone, to the
-            neighbour with the less error plus code length.
+            neighbour with the less error plus code length. With 0, it goes to the nearest.
         step: How coarse it is. At 1, the error is about that of rounding to whole numbers.
         tolerance: By what share the receiver's scales may differ from the sender's. It costs about two bits for
             every ``0.046 / tolerance`` elements.
@@ -87,8 +86,8 @@ class ConditionalQuantizer(Quantizer[ConditionalCode]):
             self._take_tables(searched_bank(self.grid))
 
     @property
-    def grid(self) -> PricedGrid:
-        return PricedGrid() if self.states == 1 else TrellisGrid(self.states)
+    def grid(self) -> Grid:
+        return grid_with(self.states)
 
     @property
     def active_features(self) -> int:
@@ -247,7 +246,7 @@ class ConditionalQuantizer(Quantizer[ConditionalCode]):
         return ConditionalCode(GridCoder.of(self.grid, model), cells_for(self.tolerance))
 
     def _check_settings(self) -> None:
-        check_choice("states", self.states, (1, *STATE_COUNTS))
+        check_choice("states", self.states, GRID_STATES)
         check_choice("checksum", self.checksum, (False, True))
         check_amount("step", self.step)
         check_amount("tolerance", self.tolerance)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_gibq._arrays import Array, as_numpy, detached, flatten, from_numpy, largest_magnitude, namespace
+from torch_gibq._arrays import Array, as_numpy, detached, from_numpy, largest_magnitude, namespace
 from torch_gibq.coding.grid_coder import Coded
 from torch_gibq.coding.prior import Prior
 from torch_gibq.coding.side_information import Reader, write_unary
-from torch_gibq.coding.steady_tables import count_chunks, places_of, safe_shifts, shifted_tables
+from torch_gibq.coding.steady_tables import count_chunks, steady_tables
 from torch_gibq.coding.tokens import check_steps
 
 from .entropy import EntropyCode
@@ -40,11 +40,8 @@ class ConditionalCode(EntropyCode):
     cells: int
 
     def prior(self, request: Prediction, earlier: Sequence[Coded]) -> Prior:
-        shape = request.spread.shape
-        places = places_of(flatten(detached(request.spread)), self.cells)
-        shifts = safe_shifts(places) if request.shifts is None else request.shifts
-        tables = shifted_tables(places, shifts, math.prod(shape[1:])).reshape(shape)
-        return Prior(shape, request.mean, request.step, request.spread, tables, choice=shifts)
+        tables, shifts = steady_tables(detached(request.spread), self.cells, request.shifts)
+        return Prior(request.spread.shape, request.mean, request.step, request.spread, tables, choice=shifts)
 
     def search(self, values: Array, request: Prediction) -> list[Coded]:
         return [self.coder.search(values, self.prior(request, []), request.weights)]

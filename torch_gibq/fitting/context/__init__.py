@@ -1,0 +1,1 @@
+"""From maps or sequences to a context code."""

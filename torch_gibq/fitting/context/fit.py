@@ -1,0 +1,229 @@
+"""Fits a context code: without a predictor, with a linear one or with a network, as held-out pieces say."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_gibq.coding.codes.context import ContextCode
+from torch_gibq.coding.context.order import PHASES
+from torch_gibq.coding.context.predictor import MOST_CHANNELS, MOST_GROUPS, Weights, exact_weights, weight_shapes
+from torch_gibq.coding.entropy_model import EntropyModel
+from torch_gibq.coding.grid_coder import GridCoder
+from torch_gibq.coding.grids import Grid, PricedGrid
+from torch_gibq.coding.rates import COARSEST, LEVELS_PER_OCTAVE, LevelSearch, step_of
+from torch_gibq.fitting.tables import fit_bank_near, refit, searched_bank, shifted_bank
+from torch_gibq.fitting.warnings import warn, warn_of_few_rows, warn_of_spending
+from torch_gibq.theory.information import reverse_waterfill
+
+from .descent import fit_network, fit_scales
+from .examples import CHUNK_ELEMENTS, code_examples, various_levels
+from .linear import fit_linear
+from .pieces import Pieces
+
+MOST_ROTATED = 1024
+NETWORK_STEPS = 2400
+_TRIAL_ELEMENTS = 1 << 21
+_FINAL_ELEMENTS = 1 << 23
+_LEAST_GAIN = 0.005
+"""A slower predictor must save at least this share."""
+_LIVE_DEVIATION = 0.15
+"""In steps of plain rounding. Narrower channels are nearly always zero, and are not predicted."""
+_VALUES_PER_PASS = 128
+"""A trellis starts anew in each pass, which costs about a bit."""
+_FEWEST_NETWORK_POSITIONS = 2048
+_MOST_STEPS_FROM_MEAN = 1 << 16
+_FLOAT32_RESOLUTION = 2.0**-22
+
+
+@dataclass(frozen=True)
+class Goal:
+    grid: Grid
+    bits_per_position: float | None
+    """Without a budget, the values are those of a model that rounds them about zero, at a step of one."""
+    network_steps: int = NETWORK_STEPS
+    progress: bool = False
+
+
+def fit_context(pieces: Pieces, goal: Goal) -> ContextCode:
+    training, held_out = pieces.split()
+    judge = _Judge(training, held_out, goal)
+    plain = min(map(judge.settled, _unpredicted_codes(training, goal)), key=judge.cost)
+    best = plain
+    group_edges = _group_edges(plain, pieces)
+    if len(pieces) > 1 and group_edges[-1]:
+        random = torch.Generator().manual_seed(0)
+        linear = _linear_code(plain, group_edges, judge, random)
+        best = judge.better(best, linear)
+        if training.positions >= _FEWEST_NETWORK_POSITIONS and goal.network_steps:
+            examples = code_examples(linear, held_out, torch.zeros(len(held_out), dtype=torch.long), group_edges[-1])
+            network = fit_network(linear, training, examples, goal.network_steps, random, goal.progress)
+            best = judge.better(best, judge.settled(network))
+    return follow_pieces(best, pieces, goal)
+
+
+def follow_pieces(code: ContextCode, pieces: Pieces, goal: Goal, keeps_tables: bool = False) -> ContextCode:
+    """Fit a code's tables and its level to the pieces, and leave its predictor."""
+    pieces = pieces.at_most(_FINAL_ELEMENTS)
+    code = _on_budget(code, pieces.at_most(_TRIAL_ELEMENTS), goal)
+    return _on_budget(code if keeps_tables else _with_tables(code, pieces), pieces, goal)
+
+
+def warn_of_poor_fit(name: str, code: ContextCode, pieces: Pieces, goal: Goal) -> None:
+    warn_of_few_rows(name, pieces.positions)
+    if code.step * step_of(code.level) < _FLOAT32_RESOLUTION * float(code.mean.abs().max()):
+        warn(f"{name} works in float32, which is too coarse for data so far from zero. Take their mean off first.")
+    if goal.bits_per_position is not None:
+        per_sample = pieces.positions_per_sample
+        bits, _ = bits_and_error(code, pieces.split()[1])
+        cause = "The data may be constant, or too few to stand for each other."
+        warn_of_spending(name, bits * per_sample, goal.bits_per_position * per_sample, cause)
+
+
+def bits_and_error(code: ContextCode, pieces: Pieces) -> tuple[float, float]:
+    """Return the bits and the summed squared error of a position."""
+    bits = 0.0
+    error = 0.0
+    for chunk in pieces.chunks(CHUNK_ELEMENTS):
+        passes = code.search(pieces[chunk].rows, pieces[chunk].request())
+        bits += float(code.bits(passes).sum())
+        for coded in passes:
+            error += float(coded.prior.zero_if_unused(code.coder.values(coded) - coded.original).square().sum())
+    return bits / pieces.positions, error / pieces.positions
+
+
+def start_bank(grid: Grid) -> EntropyModel:
+    return searched_bank(grid) if isinstance(grid, PricedGrid) else shifted_bank()
+
+
+@dataclass(frozen=True)
+class _Judge:
+    training: Pieces
+    held_out: Pieces
+    goal: Goal
+
+    def settled(self, code: ContextCode) -> ContextCode:
+        return follow_pieces(code, self.training.at_most(_TRIAL_ELEMENTS), self.goal)
+
+    def cost(self, code: ContextCode) -> float:
+        """Return the error at the budget, or without one the bits at the step, with the error counted as bits too."""
+        if self.goal.bits_per_position is not None:
+            return bits_and_error(_on_budget(code, self.held_out, self.goal), self.held_out)[1]
+        bits, error = bits_and_error(code, self.held_out)
+        return bits if code.only_rounds else bits + error / (code.step**2 * self.goal.grid.error_per_bit)
+
+    def better(self, simpler: ContextCode, other: ContextCode) -> ContextCode:
+        return other if self.cost(other) < (1 - _LEAST_GAIN) * self.cost(simpler) else simpler
+
+
+def _unpredicted_codes(pieces: Pieces, goal: Goal) -> list[ContextCode]:
+    """Return one that sorts the features, and if the grid allows, one on their principal axes."""
+    features = pieces.values.shape[-1]
+    sample = pieces.at_most(_FINAL_ELEMENTS)
+    rows = sample.values[sample.mask[..., 0]].double()
+    mean = torch.zeros(features, dtype=torch.float64)
+    if goal.bits_per_position is not None:
+        mean = rows.mean(0).float().double()
+    rows = rows - mean
+    order = rows.square().mean(0).argsort(descending=True, stable=True)
+    choices = [(order, rows[:, order])]
+    if isinstance(goal.grid, PricedGrid) and goal.bits_per_position and 1 < features <= min(MOST_ROTATED, len(rows)):
+        rotation = torch.linalg.eigh(rows.T @ rows).eigenvectors.flip(1).float().double()
+        choices.append((rotation, rows @ rotation))
+    return [_unpredicted_code(mean, axes, channels, pieces, goal) for axes, channels in choices]
+
+
+def _unpredicted_code(mean: Tensor, axes: Tensor, channels: Tensor, pieces: Pieces, goal: Goal) -> ContextCode:
+    variance = channels.square().mean(0)
+    step = goal.grid.unit
+    if goal.bits_per_position is not None:
+        rates = reverse_waterfill(variance.sort(descending=True).values.numpy(), max(goal.bits_per_position, 0))
+        step = math.sqrt(float(variance.max()) * 4 ** -rates[0] / goal.grid.rounding_error)
+        step = max(step, float(channels.abs().max()) / _MOST_STEPS_FROM_MEAN) or 1.0
+    step = _as_stored(min(max(step, 1e-30), 1e28))
+    deviation = variance.sqrt().clamp(min=1e-3 * step).float().double()
+    scale = deviation if pieces.hints is None else torch.ones_like(deviation)
+    return ContextCode(
+        GridCoder.of(goal.grid, start_bank(goal.grid)),
+        mean=mean,
+        axes=axes,
+        deviation=deviation,
+        octaves=(scale / step).log2().float().double(),
+        step=step,
+        level=0,
+        position_axes=pieces.position_axes,
+        group_edges=(0,),
+        weights=_zero_weights(0),
+        has_network=False,
+    )
+
+
+def _group_edges(code: ContextCode, pieces: Pieces) -> tuple[int, ...]:
+    """Early groups are small, since the strongest channels say the most about the others."""
+    spread = code.deviation * code.coder.grid.unit / (code.step * step_of(code.level))
+    channels = min(int((spread > _LIVE_DEVIATION).sum()), MOST_CHANNELS)
+    passes = channels * pieces.positions_per_sample / _VALUES_PER_PASS
+    if not channels or pieces.positions_per_sample < 2:
+        return (0,)
+    groups = min(max(int(passes / PHASES), 1), MOST_GROUPS)
+    bits = (1 + 12 * spread[:channels].square()).log2().cumsum(0).numpy()
+    edges = np.searchsorted(bits, bits[-1] * (np.arange(1, groups) / groups) ** 1.5) + 1
+    return tuple(sorted({0, *edges.clip(max=channels).tolist(), channels}))
+
+
+def _linear_code(
+    code: ContextCode, group_edges: tuple[int, ...], judge: _Judge, random: torch.Generator
+) -> ContextCode:
+    """Under a budget, prediction affords a finer step, and then better neighbours. So it is fitted twice."""
+    channels = group_edges[-1]
+    training = judge.training.at_most(2 * _FINAL_ELEMENTS)
+    for _ in range(1 if judge.goal.bits_per_position is None else 2):
+        code = _rebased(code)
+        seen, unseen = (
+            code_examples(code, part, torch.zeros(len(part), dtype=torch.long), channels)
+            for part in (training, judge.held_out)
+        )
+        weights = _zero_weights(channels)._replace(linear=fit_linear(seen, unseen, group_edges))
+        some = training.at_most(_FINAL_ELEMENTS)
+        examples = code_examples(code, some, various_levels(len(some), random), channels)
+        code = replace(code, group_edges=group_edges, weights=exact_weights(weights))
+        code = judge.settled(fit_scales(code, examples, random))
+    return code
+
+
+def _rebased(code: ContextCode) -> ContextCode:
+    """Make the code's own level the level zero, about which a predictor is fitted."""
+    octaves = (code.octaves - code.level / LEVELS_PER_OCTAVE).float().double()
+    return replace(code, step=_as_stored(code.step * step_of(code.level)), octaves=octaves, level=0)
+
+
+def _with_tables(code: ContextCode, pieces: Pieces) -> ContextCode:
+    request = pieces.request(various_levels(len(pieces), torch.Generator().manual_seed(0)))
+    estimator = functools.partial(fit_bank_near, start_bank(code.coder.grid))
+    fitted, _ = refit(code, pieces.rows, request, estimator, rounds=1 if code.only_rounds else 2)
+    if not code.only_rounds:
+        return fitted
+    model = fitted.coder.model
+    return fitted.with_model(replace(model, centroids=torch.zeros_like(model.centroids)))
+
+
+def _on_budget(code: ContextCode, pieces: Pieces, goal: Goal) -> ContextCode:
+    if goal.bits_per_position is None:
+        return code
+    search = LevelSearch(goal.bits_per_position * pieces.positions)
+    while not search.is_done:
+        trial = replace(code, level=code.level + search.level)
+        search.tell(bits_and_error(trial, pieces)[0] * pieces.positions, trial)
+    best = search.best or replace(code, level=COARSEST)
+    return replace(best, level=min(max(best.level, -COARSEST), COARSEST))
+
+
+def _zero_weights(channels: int) -> Weights:
+    return Weights(*(torch.zeros(shape, dtype=torch.float64) for shape in weight_shapes(channels)))
+
+
+def _as_stored(number: float) -> float:
+    return float(np.float32(number))

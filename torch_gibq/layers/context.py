@@ -1,0 +1,241 @@
+"""Quantization of maps and sequences, with each value predicted from those that were coded before it."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_gibq._checks import as_features, check_amount, check_choice, check_count
+from torch_gibq._tensors import cpu_by_default, is_exporting
+from torch_gibq.coding.codes.context import ContextCode
+from torch_gibq.coding.frame import Frame, read_max_bytes
+from torch_gibq.coding.grids import GRID_STATES, Grid, grid_with
+from torch_gibq.coding.range_coder import ENDING_BITS
+from torch_gibq.coding.request import Counter, MaxBytes, Request
+from torch_gibq.fitting.context.fit import Goal, fit_context, follow_pieces, warn_of_poor_fit
+from torch_gibq.fitting.context.pieces import Pieces, batches_of, sample_pieces
+from torch_gibq.formats.context import buffer_shapes, code_as_state, code_from_state
+from torch_gibq.functional.arguments import read_request
+from torch_gibq.functional.gradients import bits_with_slope, straight_through
+
+from .quantizer import Quantized, Quantizer
+
+_ANY_LENGTH = 1 << 40
+
+
+class _OnCpu(NamedTuple):
+    """The code stays there when the layer moves, since not every device has float64."""
+
+    code: ContextCode
+
+
+class ContextQuantizer(Quantizer[_OnCpu]):
+    """Codes a map or a sequence of any size in a few passes, and predicts each pass from those before it.
+
+    :meth:`fit` learns the means and scales of the values from their neighbours and from other channels. It keeps a
+    small network, a linear predictor or none, whichever does best on held-out data. The predictor works in fixed
+    point, so it is the same on every machine. The layer keeps the squared error of the features small, and takes no
+    targets. Train and eval mode agree. It runs on the CPU wherever its input is, and cannot be traced or exported.
+
+    The sender's calls always take ``max_bytes``, and then give the best packet that fits.
+
+    Args:
+        num_features: Size of the input along ``dim``.
+        bits_per_position: The mean length of a packet, over its number of positions.
+        states: The size of the trellis, a power of two from 4 to 256. With 1, each value is priced alone. With 0,
+            values are only rounded, and the prediction changes nothing but their bits.
+        cap: Let no packet be longer than its positions' budget.
+        checksum, dim: As for :class:`RateAllocatedECDQ`.
+
+    Example:
+        >>> z = torch.randn(64, 8, 200).cumsum(2)
+        >>> quantizer = ContextQuantizer(8, bits_per_position=16, dim=1).fit(z)
+        >>> torch.equal(quantizer.decompress(quantizer.compress(z), shape=z.shape[2:]), quantizer(z))
+        True
+    """
+
+    is_fixed_rate = False
+
+    _settings = ("bits_per_position", "states", "cap", "checksum")
+    _fit_results = ("bits", "position_axes", "group_edges", "is_rotated", "has_network")
+
+    def __init__(
+        self,
+        num_features: int,
+        bits_per_position: float,
+        *,
+        states: int = 32,
+        cap: bool = False,
+        checksum: bool = False,
+        dim: int = -1,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(num_features, checksum, dim, device, dtype)
+        self.bits_per_position = bits_per_position
+        self.states = states
+        self.cap = cap
+        self.bits = bits_per_position
+        """Once it is fitted, this is the budget of a sample of the usual size."""
+        self.position_axes = 1
+        self.group_edges = [0]
+        self.is_rotated = False
+        self.has_network = False
+        self._finish_init()
+
+    @property
+    def _watched(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("header", *self._blank_buffers())
+
+    @property
+    def grid(self) -> Grid:
+        return grid_with(self.states)
+
+    @property
+    def predictor(self) -> str:
+        """What the fit chose: ``"network"``, ``"linear"`` or ``"none"``."""
+        if self.code.has_network:
+            return "network"
+        return "linear" if self.group_edges[-1] else "none"
+
+    @property
+    def active_features(self) -> int:
+        return self.num_features if self.fitted else 0
+
+    @property
+    def can_drift(self) -> bool:
+        return not self.cap
+
+    @property
+    def frame(self) -> Frame:
+        """The limit of a packet follows from its size, so the frame has none of its own."""
+        return Frame(bool(self.checksum), cap=_ANY_LENGTH)
+
+    def fit(
+        self, x: Any, y: Any = None, *, targets: str = "auto", distributed: bool = True, progress: bool = True
+    ) -> "ContextQuantizer":
+        """Set the layer up from data, in one pass and bounded memory, and return it.
+
+        Args:
+            x: A tensor, or an iterable of batches of any sizes, each ``x``, ``(x, y)`` or ``(x, y, mask)``.
+            y, targets: They are accepted as for any layer, and are not used.
+            distributed: As for :meth:`Quantizer.fit`.
+            progress: Show a bar while the network learns, which can take a few minutes.
+        """
+        pieces = self._sample(x, distributed)
+        goal = self._goal(pieces, progress)
+
+        def fitted() -> dict[str, Any]:
+            code = fit_context(pieces, goal)
+            warn_of_poor_fit(type(self).__name__, code, pieces, goal)
+            return self._as_state(code) | {"bits": self.bits_per_position * pieces.positions_per_sample}
+
+        return self._assign_fit(fitted, distributed)
+
+    def fit_summary(self, summary: Any, distributed: bool = False) -> "ContextQuantizer":
+        raise ValueError(f"{type(self).__name__} needs whole maps or sequences, and not rows. Call its fit.")
+
+    def rebudget(self, x: Any, *, keep_values: bool = False, distributed: bool = True) -> "ContextQuantizer":
+        code = self.code
+        pieces = self._sample(x, distributed)
+        goal = self._goal(pieces)
+        return self._assign_fit(lambda: self._as_state(follow_pieces(code, pieces, goal, keep_values)), distributed)
+
+    def take_code(self, code: ContextCode) -> "ContextQuantizer":
+        """Store a code that a codec has fitted on this layer's grid, and return the layer."""
+        return self._assign_fit(lambda: self._as_state(code), distributed=False)
+
+    def dequantize(self, symbols: Tensor, mask: Tensor | None = None, *, counter: Counter = 0) -> Tensor:
+        """Return the values that the ``symbols`` of :meth:`quantize` stand for."""
+        if isinstance(symbols, Tensor) and abs(self.dim) < symbols.dim():
+            rows = symbols.cpu().movedim(self.dim, -1)
+            symbols = pad(rows, (0, int(rows.shape[-1] == self.num_features))).movedim(-1, self.dim)
+        return super().dequantize(symbols, mask, counter=counter)
+
+    @property
+    def _code(self) -> ContextCode:
+        return self._prepared.code
+
+    def _quantize(self, rows: Tensor, request: Request) -> Quantized:
+        run = torch.compiler.disable(self._coded) if torch.compiler.is_compiling() else self._coded
+        return run(rows, request)
+
+    def _round(self, rows: Tensor, request: Request) -> Tensor:
+        return self._quantize(rows, request).values
+
+    @cpu_by_default()
+    def _coded(self, rows: Tensor, request: Request) -> Quantized:
+        code = self._code
+        passes = code.search(rows, request)
+        bits = code.bits(passes)
+        if rows.requires_grad:
+            bits = straight_through(bits, sum(bits_with_slope(code.coder, each).sum((1, 2)) for each in passes))
+        symbols = code.symbols(passes)
+        if request.room is None:  # Every level is zero.
+            symbols = symbols[..., :-1]
+        bits = bits.to(self._like.device)
+        return Quantized(straight_through(code.values(passes), rows), symbols, bits, bits.new_zeros(()))
+
+    def _read(
+        self, z: Any, mask: Tensor | None, counter: Counter = 0, max_bytes: MaxBytes = None, is_sent: bool = False
+    ) -> tuple[Tensor, Tensor, Request]:
+        if is_exporting():
+            raise ValueError(f"{type(self).__name__} cannot be traced or exported: its passes depend on the size.")
+        z = as_features(type(self).__name__, z, self.num_features, self.dim, self._like.device, False)
+        z, rows, request = super()._read(z.cpu(), mask, counter, max_bytes, is_sent)
+        if self.cap:
+            with self._named_errors():
+                request = request._replace(room=self._capped_room(request, max_bytes))
+        return z, rows, request
+
+    def _capped_room(self, request: Request, max_bytes: MaxBytes) -> Any:
+        positions = request.positions if request.mask is None else request.mask.any(2).sum(1).numpy()
+        limits = read_max_bytes(positions * self.bits_per_position // 8, request.samples)
+        if max_bytes is not None:
+            limits = limits.clip(max=read_max_bytes(max_bytes, request.samples))
+        return self.frame.room(limits, request.samples)
+
+    def _request(self, samples: int, shape: tuple[int, ...], mask: Tensor | None, counter: Counter) -> Request:
+        return read_request(samples, shape, self.num_features, self.dim, mask, counter, torch.device("cpu"))
+
+    def _write(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
+        return super()._write(rows, shape).to(self._like.device)
+
+    @cpu_by_default()
+    def _sample(self, x: Any, distributed: bool) -> Pieces:
+        with self._named_errors():
+            self._check_settings()
+            return sample_pieces(batches_of(x, self.num_features, self.dim), distributed)
+
+    def _goal(self, pieces: Pieces, progress: bool = False) -> Goal:
+        with self._named_errors():
+            payload = Frame(bool(self.checksum)).payload_bits(self.bits_per_position * pieces.positions_per_sample)
+        return Goal(self.grid, max(payload - ENDING_BITS, 0) / pieces.positions_per_sample, progress=progress)
+
+    def _as_state(self, code: ContextCode) -> dict[str, Any]:
+        return code_as_state(code, self._blank_buffers())
+
+    def _shared_state(self) -> list[Tensor]:
+        code = self._code
+        numbers = torch.tensor([code.step, code.level, code.position_axes, *code.group_edges], dtype=torch.float64)
+        model = code.coder.model
+        return [numbers, code.mean, code.axes, code.deviation, code.octaves, *code.weights, model.cdf, model.centroids]
+
+    def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
+        return buffer_shapes(self.num_features, self.grid)
+
+    def _prepare(self) -> _OnCpu:
+        self._check_buffer_shapes()
+        state = self._own_state() | self._header_values()
+        return _OnCpu(replace(code_from_state(self.grid, state), is_capped=self.cap))
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_amount("bits_per_position", self.bits_per_position)
+        check_amount("bits", self.bits)
+        check_choice("states", self.states, GRID_STATES)
+        check_count("position_axes", self.position_axes, 1, 2)
+        for name in ("cap", "is_rotated", "has_network"):
+            check_choice(name, getattr(self, name), (False, True))
