@@ -2,6 +2,8 @@
 
 import torch_gibq.losses as losses  # Any other form would ask the package for the name, and so lead back here.
 
+from .codecs.codec import LatentCodec
+from .codecs.fitting import fit_latent_codec
 from .layers.block_vq import BlockVQ
 from .layers.codec import TaskCodec
 from .layers.conditional import ConditionalQuantizer
@@ -33,6 +35,7 @@ __all__ = [
     "ConditionalQuantizer",
     "ContextQuantizer",
     "GIBProjection",
+    "LatentCodec",
     "LatticeQuantizerD4",
     "Moments",
     "Quantized",
@@ -46,6 +49,7 @@ __all__ = [
     "export",
     "finetune",
     "fit_codec",
+    "fit_latent_codec",
     "generate",
     "insert",
     "load",

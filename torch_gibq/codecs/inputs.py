@@ -1,5 +1,6 @@
-"""Reads whatever users pass as images."""
+"""Reads whatever users pass as images or sequences."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -8,50 +9,71 @@ import torch
 from torch import Tensor
 
 from torch_gibq._checks import as_array, is_array
+from torch_gibq.fitting.warnings import warn
+
+from .model import Form
 
 # Resizing overshoots a little. Images of 0 to 255, and standardized ones, lie far beyond.
 _DARKEST = -0.5
 _BRIGHTEST = 1.5
-_WHITE = {torch.uint8: 255, torch.uint16: 65535}
+_FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535, torch.int16: 32768}
+_FAR_BEYOND_PEAK = 8
+_NAMES = {1: "sequences as (batch, channels, length)", 2: "images as (batch, channels, height, width)"}
 
 
-def each_image(images: Any) -> Iterator[Tensor]:
-    """Yield (1, channels, height, width) for each image of a batch, of a list, or of a loader that may give labels."""
-    if is_array(images):
-        array = as_array(images, "an image")
-        if array.ndim not in (3, 4) or not all(array.shape[-3:]):
-            raise ValueError(f"expected images as (batch, channels, height, width), but got {tuple(array.shape)}.")
-        batch = array[None] if array.ndim == 3 else array
-        for image in batch:
-            yield _from_0_to_1(_as_tensor(image))[None]
-    elif isinstance(images, Iterable) and not isinstance(images, str | bytes | Mapping):
-        for part in images:
-            yield from each_image(part[0] if _is_labelled(part) else part)
-    elif hasattr(images, "getbands"):
+def each_array(data: Any) -> Iterator[Tensor | np.ndarray]:
+    """Yield the tensors and arrays within a list, or within a loader that may give labels."""
+    if is_array(data):
+        yield as_array(data, "an input")
+    elif isinstance(data, Iterable) and not isinstance(data, str | bytes | Mapping):
+        for part in data:
+            yield from each_array(part[0] if _is_labelled(part) else part)
+    elif hasattr(data, "getbands"):
         raise ValueError("expected images as tensors, but got a PIL image. Use torchvision's pil_to_tensor.")
     else:
-        raise ValueError(f"expected images as tensors from 0 to 1, but got a {type(images).__name__}.")
+        raise ValueError(f"expected the inputs as tensors, but got a {type(data).__name__}.")
+
+
+def each_input(data: Any, axes: int, are_pixels: bool) -> Iterator[Tensor]:
+    """Yield each input as a batch of one. Unsigned integers and int16 are scaled to a full range of one."""
+    for array in each_array(data):
+        if array.ndim not in (axes + 1, axes + 2) or not all(array.shape[-axes - 1 :]):
+            raise ValueError(f"expected {_NAMES[axes]}, but got {tuple(array.shape)}.")
+        for sample in array[None] if array.ndim == axes + 1 else array:
+            yield _as_floats(as_tensor(sample), are_pixels)[None]
+
+
+def check_input(x: Tensor, form: Form) -> None:
+    if x.shape[1] != form.channels:
+        raise ValueError(f"expected {form.channels} channels first, but got {tuple(x.shape[1:])}.")
+    if form.peak is not None and x.abs().max() > _FAR_BEYOND_PEAK * form.peak:
+        warn(f"An input reaches {x.abs().max():.3g}, but the codec was fitted on values up to {form.peak:.3g}.")
+
+
+def as_tensor(array: Tensor | np.ndarray) -> Tensor:
+    if isinstance(array, Tensor):
+        return array.detach()
+    # torch takes no flipped array, and none in the other byte order, as 16-bit files may give.
+    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
 
 
 def _is_labelled(part: Any) -> bool:
-    return isinstance(part, tuple | list) and len(part) == 2 and getattr(part[1], "ndim", 0) < 3
+    """A label has fewer dimensions than its input."""
+    if not isinstance(part, tuple | list) or len(part) != 2:
+        return False
+    return getattr(part[1], "ndim", 0) < min(3, getattr(part[0], "ndim", 3))
 
 
-def _as_tensor(image: Tensor | np.ndarray) -> Tensor:
-    if isinstance(image, Tensor):
-        return image.detach()
-    # torch takes no flipped array, and none in the other byte order, as 16-bit files may give.
-    return torch.from_numpy(np.array(image, image.dtype.newbyteorder("="), order="C"))
-
-
-def _from_0_to_1(image: Tensor) -> Tensor:
-    dtype = image.dtype
-    if not image.is_floating_point():
-        image = image.float() / _WHITE.get(dtype, 1)
-    darkest, brightest = map(float, image.aminmax())
-    if not _DARKEST <= darkest <= brightest <= _BRIGHTEST:
+def _as_floats(x: Tensor, are_pixels: bool) -> Tensor:
+    dtype = x.dtype
+    if not x.is_floating_point():
+        is_scaled = not (are_pixels and dtype == torch.int16)
+        x = x.float() / (_FULL_SCALE.get(dtype, 1) if is_scaled else 1)
+    least, most = map(float, x.aminmax())
+    if are_pixels and not _DARKEST <= least <= most <= _BRIGHTEST:
         raise ValueError(
-            f"images must hold values from 0 to 1, or be uint8 or uint16, but one of {dtype} has {darkest:g} to "
-            f"{brightest:g}."
+            f"images must hold values from 0 to 1, or be uint8 or uint16, but one of {dtype} has {least:g} to {most:g}."
         )
-    return image
+    if not math.isfinite(most - least):
+        raise ValueError("an input holds NaN or infinite values.")
+    return x

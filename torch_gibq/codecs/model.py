@@ -1,6 +1,6 @@
 """What a codec asks of a model: that it hands each of its latents to a pass, and goes on with what comes back.
 
-    image -> encoder -> latent -> pass -> decoded latent -> decoder -> image
+    input -> encoder -> latent -> pass -> decoded latent -> decoder -> output
                                    |
                                 payloads
 
@@ -8,17 +8,21 @@ So the codec knows no architecture. Between two calls of the pass, a model may c
 latents that it has got back, such as the scales of the next one.
 """
 
-import abc
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from torch_gibq._checks import check_amount, check_count
+
+MOST_CHANNELS = 1024
+_LONGEST_STRIDE = {1: 1 << 18, 2: 1 << 10}
+
 Transform = Callable[[Tensor], Tensor]
 
 
 class Pass(Protocol):
-    """Writes or reads the latents of one image, in the order in which the model asks. A reader is given no latent."""
+    """Writes or reads the latents of one input, in the order in which the model asks. A reader is given no latent."""
 
     def side(self, index: int, z: Tensor | None, size: Sequence[int]) -> Tensor:
         """Code a latent with the model's ``index``-th fixed density, and return what the receiver gets."""
@@ -34,23 +38,27 @@ class Transforms(NamedTuple):
     decoder: Transform | None
 
 
-class LatentModel(abc.ABC):
-    """The three things that an adapter implements. It runs its model under ``full_precision`` and without gradients."""
+class Form(NamedTuple):
+    """What the inputs of a codec are like. A saved codec holds it."""
 
-    @property
-    @abc.abstractmethod
-    def transforms(self) -> Transforms:
-        """Either is ``None`` if the model cannot run it alone. A task needs both."""
+    channels: int
+    axes: int
+    """2 for images, and 1 for sequences."""
+    peak: float | None = None
+    """The largest magnitude that calibration saw. It is ``None`` for pixels, which lie from 0 to 1."""
+    stride: int | None = None
+    """By default it is found by running the model."""
+    tile: Sequence[int] | None = None
+    """For a model that takes only one size, that size."""
 
-    @abc.abstractmethod
-    def write_latents(self, current: Pass, image: Tensor, latent: Tensor | None = None) -> Any:
-        """Hand the latents of a padded image to a pass. ``latent`` takes the place of the encoder's output.
 
-        Returns:
-            The *layout*, which is all that :meth:`read_latents` must know of the image. It is made of lists, tuples
-            and dicts of whole numbers, each of which grows in step with the image's height and width.
-        """
-
-    @abc.abstractmethod
-    def read_latents(self, current: Pass, layout: Any, decoder: Transform | None = None) -> Tensor:
-        """Ask a pass for the latents, and return the padded image. ``decoder`` takes the place of the model's own."""
+def read_form(values: Sequence[Any]) -> Form:
+    """Return the form that a saved codec lists, or raise ``ValueError`` if it would take much memory to try."""
+    form = Form(*values)
+    check_count("channels", form.channels, most=MOST_CHANNELS)
+    check_count("axes", form.axes, most=2)
+    if form.peak is not None:
+        check_amount("peak", form.peak)
+    for side in (form.stride, *(form.tile or ())):
+        check_count("a stride", side, most=_LONGEST_STRIDE[form.axes])
+    return form._replace(tile=form.tile and tuple(form.tile))

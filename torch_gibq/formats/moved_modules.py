@@ -12,7 +12,7 @@ _MOVED = {
     "integrations.compressai.images.density": "codecs.density",
     "integrations.compressai.images.downstream": "codecs.downstream",
     "integrations.compressai.images.geometry": "integrations.compressai.old_geometry",
-    "integrations.compressai.images.predictor": "codecs.predictor",
+    "integrations.compressai.images.predictor": "codecs.version2",
     "integrations.compressai.images.requantizing": "integrations.compressai.image_codec",
     "integrations.compressai.images.stand_ins": "integrations.compressai.stand_ins",
     "integrations.tracking": "integrations.compressai.tracking",

@@ -13,6 +13,7 @@ from torch_gibq.coding.codes.context import ContextCode
 from torch_gibq.coding.frame import Frame, read_max_bytes
 from torch_gibq.coding.grids import GRID_STATES, Grid, grid_with
 from torch_gibq.coding.range_coder import ENDING_BITS
+from torch_gibq.coding.rates import step_of
 from torch_gibq.coding.request import Counter, MaxBytes, Request
 from torch_gibq.fitting.context.fit import Goal, fit_context, follow_pieces, warn_of_poor_fit
 from torch_gibq.fitting.context.pieces import Pieces, batches_of, sample_pieces
@@ -99,6 +100,12 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         if self.code.has_network:
             return "network"
         return "linear" if self.group_edges[-1] else "none"
+
+    @property
+    def step(self) -> float:
+        """The step at which plain rounding would have about the layer's error."""
+        code = self.code
+        return code.step * step_of(code.level) / self.grid.unit
 
     @property
     def active_features(self) -> int:

@@ -7,7 +7,8 @@ except ImportError as error:
 
 from .bottleneck import QuantizerBottleneck, QuantizerLatentCodec
 from .conditional import ConditionalLatentCodec, QuantizerConditional
-from .image_codec import ImageCodec, requantize
+from .image_codec import ImageCodec
+from .requantizing import requantize
 from .use_conditional import use_conditional_quantizer
 
 __all__ = [

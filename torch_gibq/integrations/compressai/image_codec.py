@@ -1,160 +1,117 @@
-"""Makes an image codec of a trained CompressAI model."""
+"""A trained CompressAI model as the model of a codec."""
 
 import copy
 import functools
 from collections.abc import Mapping
-from itertools import chain, islice
 from typing import Any
 
 import torch
-from compressai.entropy_models import EntropyBottleneck, GaussianConditional
 from torch import Tensor, nn
 
 from torch_gibq._checks import check_count
-from torch_gibq._precision import full_precision
-from torch_gibq.codecs.calibration import calibrate_codec, sample_crops, warn_if_worse
-from torch_gibq.codecs.codec import FileCodec
-from torch_gibq.codecs.inputs import each_image
-from torch_gibq.codecs.model import Pass, Transform, Transforms
-from torch_gibq.errors import naming_errors
-from torch_gibq.running.models import copy_model, dtype_of, unwrap
-from torch_gibq.running.tasks import TaskSpec
+from torch_gibq.codecs import version2
+from torch_gibq.codecs.codec import LatentCodec
+from torch_gibq.codecs.coders import LatentCoder, ScaleCoder
+from torch_gibq.codecs.model import MOST_CHANNELS, Form, Pass, Transform, Transforms
+from torch_gibq.codecs.packet import Coding
+from torch_gibq.layers.conditional import ConditionalQuantizer
+from torch_gibq.running.models import copy_model, unwrap
 
 from .stand_ins import ConditionalStandIn, install_stand_ins, running
 from .swapping import check_supported
-from .trials import check_decodes_any_values, check_only_rounds
 
-_MOST_IMAGES = 4096
-_MOST_CHANNELS = 1024
+USUAL_TOLERANCE = 1e-4
 
 
-class ImageCodec(FileCodec):
-    """Turns each image into one self-contained ``bytes``, and back, with a copy of a CompressAI model.
+class ImageCodec(LatentCodec):
+    """The :class:`LatentCodec` around a copy of a CompressAI model, whose own prior it can use.
 
-    :func:`requantize` builds one and fits its tables. ``gibq.save(codec, path)`` and ``gibq.load(model, path)`` carry
-    it. It stays in eval mode, and works in float32 or float64. A task needs a model with ``g_a`` and ``g_s``.
-
-    Attributes:
-        max_pixels: Larger images, and packets that claim to be, are refused.
+    :func:`requantize` builds and calibrates one. ``gibq.save(codec, path)`` and ``gibq.load(model, path)`` carry it.
+    A task and ``effort`` need a model with ``g_a`` and ``g_s``.
     """
 
     def __init__(self, model: nn.Module, states: int = 32, channels: int = 3) -> None:
         check_supported(model)
         model = copy_model(unwrap(model)).eval()
-        bottlenecks = install_stand_ins(model)
-        has_hyperprior = any(isinstance(each, ConditionalStandIn) for each in model.modules())
-        super().__init__(model, bottlenecks, has_hyperprior, states, channels)
+        self._hold(model, install_stand_ins(model))
+        self.set_form(Form(channels, axes=2))
+        self.use_own_prior(states, USUAL_TOLERANCE)
 
     @classmethod
     @torch.inference_mode(False)
     def build(cls, model: Any, blueprint: Mapping[str, Any], state: Mapping[str, Tensor]) -> "ImageCodec":
         """Build a codec into which :func:`load` can read a saved one."""
-        if isinstance(model, type):
+        if isinstance(model, type) or isinstance(model, LatentCodec):
             raise ValueError(f"the file holds a codec around a {blueprint['architecture']}. Pass one, untrained.")
-        check_count("channels", blueprint["channels"], most=_MOST_CHANNELS)
+        check_count("channels", blueprint["channels"], most=MOST_CHANNELS)
         codec = cls(model, channels=blueprint["channels"])
         codec.expects_task = bool(blueprint["task"])
-        return codec
+        return codec._with_header()
 
     def blueprint(self) -> dict[str, Any]:
         """Return what :meth:`build` needs to know."""
-        return {
-            "architecture": type(self.model).__name__,
-            "channels": self.geometry.channels,
-            "task": self.expects_task,
-        }
+        return {"architecture": type(self.model).__name__, "channels": self.form.channels, "task": self.expects_task}
+
+    @property
+    def has_hyperprior(self) -> bool:  # type: ignore[override]
+        return any(isinstance(each, ConditionalStandIn) for each in self.model.modules())
 
     @property
     def transforms(self) -> Transforms:
         return Transforms(self.model._modules.get("g_a"), getattr(self.model, "g_s", None))
 
-    def write_latents(self, current: Pass, image: Tensor, latent: Tensor | None = None) -> tuple[Any, int]:
-        sent = self.send(current, image, latent)
+    def write_latents(self, current: Pass, x: Tensor, latent: Tensor | None = None) -> tuple[Any, int]:
+        model = self.model
+        if latent is not None:
+            model = _with_transform(model, "g_a", functools.partial(_known_or_computed, model.g_a, x, latent))
+        with running(current):
+            sent = model.compress(x)
         return sent["shape"], len(sent["strings"])
 
     def read_latents(self, current: Pass, layout: tuple[Any, int], decoder: Transform | None = None) -> Tensor:
-        return self.receive(current, *layout, decoder=decoder)
-
-    def send(self, current: Pass, padded: Tensor, y: Tensor | None = None) -> dict[str, Any]:
-        """Run the model's ``compress`` under a pass. Given the latent, the analysis transform is skipped."""
-        model = self.model
-        if y is not None:
-            model = _with_transform(model, "g_a", functools.partial(_known_or_computed, model.g_a, padded, y))
-        with torch.no_grad(), full_precision(self.amplification), running(current):
-            return model.compress(padded)
-
-    def receive(self, current: Pass, shape: Any, strings: int, *, decoder: Transform | None = None) -> Tensor:
-        """Run the model's ``decompress`` under a pass, with so many empty strings."""
+        shape, strings = layout
         model = self.model if decoder is None else _with_transform(self.model, "g_s", decoder)
-        with torch.no_grad(), full_precision(self.amplification), running(current):
+        with running(current):
             return model.decompress([[b""] for _ in range(strings)], shape)["x_hat"]
 
+    def use_own_prior(self, states: int, tolerance: float) -> None:
+        """Code with the model's scales alone: by rounding, and unless ``states`` is 0, with a trellis too."""
+        grids = {Coding.ROUNDING: 0, Coding.TRELLIS: states} if states else {Coding.ROUNDING: 0}
+        quantizers = {coding: ConditionalQuantizer(each, tolerance=tolerance) for coding, each in grids.items()}
+        self.set_coders({coding: ScaleCoder(quantizer) for coding, quantizer in quantizers.items()})
 
-@torch.inference_mode(False)
-def requantize(
-    model: nn.Module,
-    images: Any = None,
-    task: Any = None,
-    *,
-    objective: TaskSpec | None = None,
-    rounds: int = 3,
-    states: int = 128,
-    tolerance: float | None = None,
-    progress: bool = True,
-) -> ImageCodec:
-    """Return a codec that works at any rate, from a trained CompressAI model. The model stays as it is.
+    def coder(self, coding: Coding) -> LatentCoder:
+        if coding == Coding.VERSION_2 and Coding.TRELLIS in self.codings:
+            # Without images, both ends built this coder at format 2, so its files exist without a saved codec.
+            quantizer = self.coder(Coding.TRELLIS).quantizer
+            return version2.Version2Coder(quantizer, self.geometry.trials[0].channels).to(self.header)  # type: ignore[arg-type]
+        return super().coder(coding)
 
-    It may need fewer bytes than the model, or more. Given ``images``, it warns if it needs more.
+    def blank_coder(self, coding: Coding) -> LatentCoder:
+        if coding == Coding.CONTEXT:
+            return super().blank_coder(coding)
+        if coding == Coding.VERSION_2:
+            return version2.Version2Coder(ConditionalQuantizer(), self.geometry.trials[0].channels)
+        return ScaleCoder(ConditionalQuantizer())
 
-    Args:
-        model: A factorized, hyperprior, checkerboard or ELIC model, whose layers may have been changed.
-        images: A few dozen images like those to be sent, from 0 to 1: a batch, a list or a loader. Without any, the
-            codec keeps Gaussian tables. It may then be worse than the model, but two machines build the same one.
-        task: A network that will read the decoded images, from 0 to 1. The sender then gives each region the step
-            that the network deserves there. The receiver does not need it.
-        objective: What counts in the network's output, as ``task`` does for ``insert``: ``"classification"``,
-            ``"mse"`` or a function of the output. By default logits are a classification, and all else is ``"mse"``.
-        rounds: How often the sender tries a packet on the task, and steers its errors away from what the task reacts
-            to. With 0 it only picks the regions' steps, which is faster.
-        states: As for :class:`ConditionalQuantizer`.
-        tolerance: By what share two machines' scales may differ. By default it is measured on ``images``.
-        progress: Show a bar.
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if f"{prefix}amplification" in state_dict:
+            version2.upgrade_state(state_dict, prefix, self.header)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
-    Raises:
-        ValueError: If the model is no image model, has a pixel-by-pixel context or counts on rounding, or if the
-            images do not suit it.
-    """
-    with naming_errors("requantize"):
-        stream = islice(each_image(() if images is None else images), _MOST_IMAGES)
-        first = list(islice(stream, 1))
-        if images is not None and not first:
-            raise ValueError("images is empty. Pass at least one, or None.")
-        codec = ImageCodec(model, states, channels=first[0].shape[1] if first else 3)
-        _check_reproduces(codec, model)
-        codec.set_task(task, objective, rounds=rounds)
-        crops = sample_crops(codec, chain(first, stream))
-        calibrate_codec(codec, crops, tolerance, progress)
-        if crops and not codec.expects_task:
-            stock = copy_model(unwrap(model)).to(dtype_of(codec)).eval()
-            warn_if_worse(codec, crops, functools.partial(_bits_and_image, stock))
-    return codec
-
-
-def _check_reproduces(codec: ImageCodec, model: nn.Module) -> None:
-    """Only a new codec is checked. One that is built for a saved file has no weights yet, and must open that file."""
-    for layer in model.modules():
-        if isinstance(layer, EntropyBottleneck | GaussianConditional):
-            check_only_rounds(layer)
-    image = codec.geometry.trial_image().to(codec.amplification)
-    with full_precision(image):
-        check_decodes_any_values(codec.model, image)
-
-
-def _bits_and_image(stock: nn.Module, image: Tensor) -> tuple[float, Tensor]:
-    """Ask the forward pass, since the model's own coder needs an ``update`` and hangs on large values."""
-    output = stock(image)
-    bits = -torch.stack([likelihoods.log2().sum() for likelihoods in output["likelihoods"].values()]).sum()
-    return float(bits.nan_to_num(0, 0, 0)), output["x_hat"].clamp(0, 1)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "amplification" not in state["_buffers"]:
+            super().__setstate__(state)
+            return
+        # It was pickled whole at format 2.
+        modules = state["_modules"]
+        self._hold(modules["model"], modules["bottlenecks"])
+        self.set_form(Form(state["geometry"].channels, axes=2))
+        self.set_coders({Coding.VERSION_2: version2.coder_of_pickle(state)})
+        self.max_pixels = state["max_pixels"]
+        self.expects_task = state["expects_task"]
+        self.distortion = state["_downstream"] or self.distortion
+        self._with_header()
 
 
 def _known_or_computed(transform: Transform, known_input: Tensor, known_output: Tensor, x: Tensor) -> Tensor:

@@ -1,14 +1,11 @@
-"""The names under which an ``ImageCodec`` of format 2 pickled its geometry."""
+"""The names under which an ``ImageCodec`` of format 2 pickled its geometry. It finds that anew when it is loaded."""
 
+from types import SimpleNamespace
 from typing import Any
 
-from torch_gibq.codecs import geometry
-
-Geometry = geometry.Geometry
+Geometry = SimpleNamespace
 
 
 class Trial:
-    """It held CompressAI's shape and number of strings apart. Together they are now the layout."""
-
-    def __new__(cls, shape: Any, strings: int, *rest: Any) -> Any:
-        return geometry.Trial((shape, strings), *rest)
+    def __new__(cls, *fields: Any) -> Any:
+        return fields

@@ -27,7 +27,8 @@ def check_supported(model: Any) -> None:
         if _goes_pixel_by_pixel(module):
             raise UnsupportedModelError(
                 f"{type(module).__name__} has a pixel-by-pixel context: each scale depends on the values coded just "
-                "before it, so no trellis can search ahead. Use a hyperprior, checkerboard or ELIC model."
+                "before it, so it cannot be coded in passes. Use a hyperprior, checkerboard or ELIC model, or put our "
+                "context in place of the model's whole prior with fit_latent_codec(model.g_a, model.g_s, ...)."
             )
         if isinstance(module, GaussianMixtureConditional):
             raise UnsupportedModelError(
