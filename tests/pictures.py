@@ -1,7 +1,11 @@
 """Images for the tests of codecs, and a transform that suits them without training."""
 
+import functools
+
 import torch
 from torch import nn
+
+import torch_gibq as gibq
 
 
 def pictures(count, height=64, width=64):
@@ -20,3 +24,22 @@ def cosine_transforms(gain):
     encoder.weight.copy_(gain * weight)
     decoder.weight.copy_(weight / gain)
     return encoder, decoder
+
+
+def error(decoded, x):
+    return float((decoded - x).square().mean())
+
+
+class Corner(nn.Module):
+    """A task that reads little but one corner."""
+
+    def forward(self, x):
+        return x[..., :24, :24] + 1e-3 * x.mean()
+
+
+@functools.cache
+def cosine_latent_codec():
+    """Copy it before changing it."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        return gibq.fit_latent_codec(*cosine_transforms(gain=12.0), pictures(8), bits_per_position=24, states=8)

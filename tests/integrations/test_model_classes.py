@@ -166,7 +166,7 @@ def assert_trains_on_its_strings(model, x):
 
 def assert_fine_steps_keep_the_latent(model, x):
     codec = requantize(model, states=4)
-    codec.amplification.zero_()  # It is a gain for decoders that were trained on noise, and the same at any step.
+    codec.coders["trellis"].amplification.zero_()  # It is a gain for decoders that were trained on noise.
     decoded = latent_of(codec.model, lambda: codec(x, step=1 / 256))
     torch.testing.assert_close(decoded, model.g_a(x), atol=0.01, rtol=0)
 

@@ -10,9 +10,11 @@ import torch_gibq as gibq
 
 pytest.importorskip("compressai")
 
-from image_models import ARCHITECTURES, cosine_codec, lively, pictures
+from compressai.models import JointAutoregressiveHierarchicalPriors
+from image_models import ARCHITECTURES, cosine_codec, lively
+from pictures import error, pictures
 
-from torch_gibq.codecs.calibration import warn_if_worse
+from torch_gibq.codecs.packet import Coding, read_coding
 from torch_gibq.integrations.compressai import requantize
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_gibq.FitWarning")
@@ -34,10 +36,6 @@ def codec(stock):
 def hyperprior():
     torch.manual_seed(0)
     return requantize(lively("mean-scale hyperprior"), states=4)
-
-
-def error(decoded, x):
-    return float((decoded - x).square().mean())
 
 
 @torch.no_grad()
@@ -63,24 +61,98 @@ def test_a_trained_hyperprior_needs_fewer_bytes_for_its_own_quality(reference_da
 
 
 @pytest.mark.slow
-def test_channels_that_repeat_each_other_are_predicted_only_where_they_do(stock, tmp_path):
+def test_channels_that_repeat_each_other_are_predicted_only_where_they_do(stock):
     grey = pictures(18)[:, :1].expand(-1, 3, -1, -1)
-    order = torch.arange(48).view(3, 16).T.flatten()  # This puts the three colours of a frequency in different groups.
-    model = copy.deepcopy(stock)
-    for weight in (model.g_a.weight, model.g_s.weight, *model.entropy_bottleneck.parameters()):
-        weight.data = weight.data[order]
-    gibq.save(requantize(model, grey[:16], states=4), tmp_path / "codec")
-    predicting = gibq.load(model, tmp_path / "codec")
-    plain = copy.deepcopy(predicting)
-    plain.predictors[0].narrowing.fill_(1)
-
+    predicting = requantize(stock, grey[:16], exact=True)
+    plain = requantize(stock, exact=True)
     ours, theirs = (each.compress(grey[16:], 0.5) for each in (predicting, plain))
     assert sum(map(len, ours)) < 0.7 * sum(map(len, theirs))
-    assert error(predicting.decompress(ours), grey[16:]) < 1.1 * error(plain.decompress(theirs), grey[16:])
+    assert torch.equal(predicting.decompress(ours), plain.decompress(theirs))
     coloured = pictures(2)
-    assert torch.equal(predicting(coloured, 0.5), plain(coloured, 0.5))
+    assert predicting.compress(coloured, 0.5) == plain.compress(coloured, 0.5)
 
 
+def stock_bytes_and_image(model, x):
+    with torch.no_grad():
+        sent = model.compress(x)
+        return sum(len(strings[0]) for strings in sent["strings"]), model.decompress(sent["strings"], sent["shape"])["x_hat"]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] if "elic" in name else []) for name in ARCHITECTURES]
+)
+@pytest.mark.parametrize("photos", [0, 3])
+def test_exact_gives_the_very_pixels_of_each_architecture(name, photos, tmp_path):
+    model = lively(name)
+    model.update(force=True)
+    gibq.save(requantize(model, pictures(photos) if photos else None, exact=True), tmp_path / "codec")
+    codec = gibq.load(ARCHITECTURES[name](), tmp_path / "codec")
+    x = pictures(1, 192, 192)
+    files = codec.compress(x)
+    assert isinstance(codec, gibq.LatentCodec)
+    assert read_coding(files[0]) == (Coding.CONTEXT if photos else Coding.ROUNDING)
+    assert torch.equal(codec.decompress(files), stock_bytes_and_image(model, x)[1])
+
+
+@pytest.mark.slow
+def test_exact_saves_bytes_of_a_trained_hyperprior_and_holds_over_generations(reference_data):
+    model = runpy.run_path(reference_data / "patch_codec.py")["trained"]()
+    codec = requantize(model, pictures(4, 256, 256), exact=True)
+    x = pictures(1, 256, 256)
+    for _ in range(3):
+        length, theirs = stock_bytes_and_image(model, x)
+        files = codec.compress(x)
+        assert len(files[0]) < 0.97 * length
+        x = codec.decompress(files)
+        assert torch.equal(x, theirs)
+
+
+UNUSUAL = {
+    "noise": lambda: torch.rand(1, 3, 64, 64),
+    "flat": lambda: torch.full((1, 3, 64, 64), 0.5),
+    "stripes": lambda: (torch.arange(64) % 3 == 0).float().expand(1, 3, 64, 64),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", UNUSUAL)
+@pytest.mark.parametrize("is_calibrated", [False, True])
+def test_unusual_images_lose_no_more_than_a_header(stock, codec, kind, is_calibrated):
+    x = UNUSUAL[kind]()
+    length, theirs = stock_bytes_and_image(stock, x)
+    ours = (codec if is_calibrated else requantize(stock, states=4))(x, max_bytes=length + 16)
+    assert error(ours, x) <= error(theirs, x)
+
+
+class Steps(nn.Module):
+    """A decoder that was trained on whole numbers, and makes nothing of what lies between them."""
+
+    def forward(self, y):
+        return y.round() + (y - y.round()).abs()
+
+
+@pytest.mark.slow
+def test_a_decoder_that_counts_on_rounding_gets_it(stock, codec):
+    model = copy.deepcopy(stock)
+    medians = model.entropy_bottleneck.quantiles.data[:, 0, 1]
+    model.entropy_bottleneck.quantiles.data[:, 0, 1] = medians.round()
+    model.g_s = nn.Sequential(Steps(), model.g_s)
+    assert requantize(model, pictures(8), states=4).coder(Coding.CONTEXT).only_rounds
+    assert not codec.coder(Coding.CONTEXT).only_rounds
+
+
+@pytest.mark.slow
+def test_a_model_with_a_pixel_by_pixel_context_is_served_through_its_transforms():
+    model = JointAutoregressiveHierarchicalPriors(8, 12).eval()
+    with pytest.raises(ValueError, match=r"fit_latent_codec\(model.g_a, model.g_s"):
+        requantize(model)
+    codec = gibq.fit_latent_codec(model.g_a, model.g_s, pictures(4), bits_per_position=60, states=4)
+    x = pictures(1)
+    with torch.no_grad():
+        torch.testing.assert_close(codec(x), model.g_s(model.g_a(x)).clamp(0, 1), atol=1e-3, rtol=0)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARCHITECTURES)
 @torch.no_grad()
 def test_each_architecture_codes_any_size_and_is_saved(name, tmp_path):
@@ -88,9 +160,6 @@ def test_each_architecture_codes_any_size_and_is_saved(name, tmp_path):
     before = snapshot(model)
     codec = requantize(model, states=4)
     assert has_state(model, before)
-    # Without images, the codec amplifies narrow values at any step, since trained decoders shrink them. These decoders
-    # are untrained, so only without that gain can the image be held to the model's own.
-    codec.amplification.zero_()
     images = [pictures(1, *size)[0] for size in ((1, 1), (70, 131), (192, 192))]
     packets = codec.compress(images, step=1 / 128)
     gibq.save(codec, tmp_path / "codec")
@@ -102,9 +171,14 @@ def test_each_architecture_codes_any_size_and_is_saved(name, tmp_path):
 
 
 @pytest.mark.slow
-def test_calibration_fits_the_amplification_to_a_decoder_that_needs_none(stock, codec):
+def test_calibration_amplifies_what_a_decoder_shrinks(stock, codec):
+    shrinking = copy.deepcopy(stock)
+    shrinking.g_s.weight.data[torch.arange(48) % 16 > 0] *= 0.8
+    fitted = requantize(shrinking, pictures(8), states=4)
     x = pictures(2)
-    assert error(codec(x, step=1 / 8), x) < 0.25 * error(requantize(stock, states=4)(x, step=1 / 8), x)
+    amplified = error(fitted(x, step=1 / 4), x)
+    fitted.coder(Coding.CONTEXT).amplification.zero_()
+    assert amplified < 0.9 * error(fitted(x, step=1 / 4), x)
 
 
 RECEIVER = """
@@ -125,15 +199,16 @@ torch.save(images, folder + "/images")
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("photos", [0, 2])
 @torch.no_grad()
-def test_another_kind_of_processor_decodes_the_images_that_the_stock_model_loses(tmp_path):
+def test_another_kind_of_processor_decodes_the_images_that_the_stock_model_loses(photos, tmp_path):
     """Its rounding errors cross a table's boundary once in millions of values, so it errs by half the tolerance too."""
     stock = lively("mean-scale hyperprior")
     stock.h_a[-1].weight *= 30  # The scales now differ from place to place,
     stock.h_s[-1].weight *= 10
     stock.h_s[-1].bias[:12] += 3  # and lie above their lower bound.
     stock.update(force=True)
-    codec = requantize(stock, states=4)
+    codec = requantize(stock, pictures(photos, 256, 256) if photos else None, states=4, tolerance=1e-4)
     x = pictures(3, 512, 512)
     sent = stock.compress(x)
     # CompressAI's decoder reads past the end of a string that it has lost track of.
@@ -149,21 +224,11 @@ def test_another_kind_of_processor_decodes_the_images_that_the_stock_model_loses
     torch.testing.assert_close(ours, codec.decompress(packets), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(("gain_db", "warnings"), [(0.1, 1), (-0.1, 0)])
-def test_a_small_loss_against_the_model_is_reported(hyperprior, gain_db, warnings, recwarn):
-    x = pictures(1)
-    ours = hyperprior(x, max_bytes=100 + 32)
-    theirs = x + (ours - x) * 10 ** (-gain_db / 20)
-    warn_if_worse(hyperprior, [hyperprior.prepare(x)], lambda image: (8 * 100, theirs))
-    assert sum("lower than the model's" in str(each.message) for each in recwarn) == warnings
-
-
 @pytest.mark.slow
-def test_a_model_without_the_usual_forward_pass_gets_its_codec_and_a_warning():
+def test_a_model_without_the_usual_forward_pass_gets_its_codec():
     model = lively("factorized")
     model.forward = lambda x, quality: None
-    with pytest.warns(gibq.FitWarning, match="could not be compared"):
-        assert requantize(model, pictures(1), states=4)(pictures(1)).shape == (1, 3, 64, 64)
+    assert requantize(model, pictures(1), states=4)(pictures(1)).shape == (1, 3, 64, 64)
 
 
 def test_scales_beyond_the_tolerance_are_reported_and_not_decoded(hyperprior):
@@ -179,6 +244,7 @@ def test_a_codec_remembers_that_it_was_made_for_a_task(hyperprior, tmp_path):
         gibq.load(ARCHITECTURES["mean-scale hyperprior"](), tmp_path / "codec").compress(pictures(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_every_architecture_is_steered(name):
     torch.manual_seed(0)
@@ -193,6 +259,8 @@ def test_every_architecture_is_steered(name):
     ("call", "message"),
     [
         (lambda: requantize(nn.Conv2d(3, 3, 1)), "no CompressAI image model"),
+        (lambda: requantize(lively("factorized"), exact="yes"), "exact must be one of"),
+        (lambda: requantize(lively("factorized"), distortion="spectral"), "is for waveforms"),
         (lambda: requantize(lively("factorized"), []), "images is empty"),
         (lambda: requantize(lively("factorized"), pictures(1).permute(0, 2, 3, 1)), "batch, 64 channels, height"),
     ],

@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Iterable, Iterator, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -17,11 +18,11 @@ from torch_gibq.layers.context import ContextQuantizer
 
 from .amplification import fit_amplification
 from .codec import LatentCodec
-from .coders import OCTAVES, ContextCoder, hints_for
+from .coders import OCTAVES, ContextCoder, LatentCoder, hints_for
 from .packet import Coding
 from .passes import Writer
 from .regions import Rate
-from .sender import Draft, NoRoomError, Source
+from .sender import Draft, NoRoomError, Source, improved
 
 MOST_INPUTS = 4096
 _MOST_CROPS = 512
@@ -30,13 +31,16 @@ _CROP_SIDE = 256
 _ENOUGH_POSITIONS = 1 << 17
 _MOST_HELD_OUT = 12
 _TRIAL_NETWORK_STEPS = 120
+_NEAR_TIE = 0.015
+"""That is 0.13 dB. A search may then turn the order round."""
+_TIE_BREAKING_EFFORT = 8
 
 
 class Plan(NamedTuple):
     """What a calibration may choose from."""
 
-    states: Sequence[int]
-    """The grids to try. The first is kept unless another does better."""
+    states: int
+    """The trellis to try beside plain rounding, or 0 for none."""
     bits_per_position: float | None
     """Without a budget, the step is that of the model's own rounding."""
     tolerance: float | None
@@ -58,12 +62,10 @@ def sample_crops(inputs: Iterable[Tensor], strides: Sequence[int]) -> list[Tenso
 
 def calibrate_codec(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> None:
     """Give a codec its context coder. Of the coders that it has, only the model's own rounding stays."""
-    held_out = min(len(crops) // 4, _MOST_HELD_OUT) if len(plan.states) > 1 else 0
+    held_out = min(len(crops) // 4, _MOST_HELD_OUT) if plan.states else 0
     pieces = _pieces_of_latents(codec, crops[held_out:], plan)
     sources = [Source(codec, crop) for crop in crops[: held_out or _MOST_HELD_OUT]]
-    states = plan.states[0]
-    if len(plan.states) > 1:
-        states = _best_states(codec, pieces, sources, plan)
+    states = _best_states(codec, pieces, sources, plan) if plan.states else 0
     _fit_coder(codec, pieces, states, plan, NETWORK_STEPS // len(pieces))
     _amplify(codec, sources, OCTAVES, plan)
     if plan.bits_per_position is not None:
@@ -73,22 +75,33 @@ def calibrate_codec(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> 
 
 
 def _best_states(codec: LatentCodec, pieces: Sequence[Pieces], sources: Sequence[Source], plan: Plan) -> int:
-    """Each grid gets a brief fit, and must meet the lengths of the first one's files."""
-    lengths: list[int] = []
-    distortions = {}
-    for states in plan.states:
+    """Each grid gets a brief fit, and the trellis must meet the lengths of the rounded files."""
+    coders = []
+    for states in (0, plan.states):
         _fit_coder(codec, pieces, states, plan, _TRIAL_NETWORK_STEPS)
         _amplify(codec, sources, [0], plan)
-        lengths = lengths or [Draft(source, Coding.CONTEXT, 0).length for source in sources]
-        pairs = tqdm(zip(sources, lengths, strict=True), "trying files", leave=False, disable=not plan.progress, delay=1)
-        distortions[states] = [_distortion_within(source, length, states == plan.states[0]) for source, length in pairs]
-    reference = distortions[plan.states[0]]
-    return min(plan.states, key=lambda states: sum(map(_relative_change, distortions[states], reference)))
+        coders.append(codec.coder(Coding.CONTEXT))
+    rounding, trellis = coders
+
+    def change_with(effort: int) -> float:
+        changes = []
+        for source in tqdm(sources, "trying files", leave=False, disable=not plan.progress, delay=1):
+            _install(codec, rounding)
+            rounded = Draft(source, Coding.CONTEXT, 0)
+            theirs = improved(rounded, rounded.length, effort).distortion
+            _install(codec, trellis)
+            changes.append(_relative_change(_distortion_within(source, rounded.length, effort), theirs))
+        return fmean(changes)
+
+    change = change_with(effort=0)
+    if abs(change) < _NEAR_TIE and None not in codec.transforms:
+        change += change_with(_TIE_BREAKING_EFFORT)
+    return plan.states if change < 0 else 0
 
 
-def _distortion_within(source: Source, length: int, is_reference: bool) -> float:
+def _distortion_within(source: Source, length: int, effort: int) -> float:
     try:
-        return source.fitting(Coding.CONTEXT, 0 if is_reference else None, length).distortion
+        return improved(source.fitting(Coding.CONTEXT, None, length), length, effort).distortion
     except NoRoomError:
         return math.inf
 
@@ -109,8 +122,12 @@ def _fit_coder(codec: LatentCodec, pieces: Sequence[Pieces], states: int, plan: 
         with fitting_mode():
             code = fit_context(own, goal)
         quantizers.append(ContextQuantizer(len(code.mean), plan.bits_per_position or 0, states=states).take_code(code))
+    _install(codec, ContextCoder(quantizers, plan.tolerance))
+
+
+def _install(codec: LatentCodec, coder: LatentCoder) -> None:
     kept = {coding: codec.coder(coding) for coding in codec.codings if coding == Coding.ROUNDING}
-    codec.set_coders(kept | {Coding.CONTEXT: ContextCoder(quantizers, plan.tolerance)})
+    codec.set_coders(kept | {Coding.CONTEXT: coder})
 
 
 def _amplify(codec: LatentCodec, sources: Sequence[Source], octaves: Iterable[int], plan: Plan) -> None:

@@ -94,7 +94,7 @@ class LatentCodec(nn.Module):
             limits: list[Any] = [None] * len(inputs)
             if max_bytes is not None:
                 limits = np.broadcast_to(read_max_bytes(max_bytes, len(inputs)), len(inputs)).tolist()
-            key = functools.cache(self._key)
+            key = functools.cache(self.key)
             key(self.codings[0])  # A codec in half precision is refused before the work.
             files = []
             for each, limit, weight_map in zip(inputs, limits, each_weight_map(weights, inputs), strict=True):
@@ -109,7 +109,7 @@ class LatentCodec(nn.Module):
         Raises:
             PacketError: If a file is damaged, is from another codec, or claims too large a size.
         """
-        key = functools.cache(self._key)
+        key = functools.cache(self.key)
         outputs = []
         for index, file in enumerate(as_packets(packets)):
             try:
@@ -327,7 +327,7 @@ class LatentCodec(nn.Module):
         if is_searched:
             check_memory(padded * trial.graph_bytes_per_pixel, f"a search on {what}", "Cut it up, or pass effort=0.")
 
-    def _key(self, coding: Coding) -> int:
+    def key(self, coding: Coding) -> int:
         """A file's checksum starts from that of the weights and the coder, which a cast to float64 leaves alone."""
         if self.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"in {self.dtype}, two machines would not agree. Load the codec in float32.")

@@ -37,6 +37,7 @@ class Distortion:
 
     rounds = 0
     """The effort that a sender makes unless it is told another."""
+    needs_gradient = True
 
     def __init__(self, function: Callable[[Tensor, Tensor], Any]) -> None:
         self.function = function

@@ -28,6 +28,9 @@ class Downstream(Distortion):
     A loss that needs a target gets the network's output for the original.
     """
 
+    needs_gradient = False
+    """A detector may find nothing in one image. :meth:`regions` refuses a network that never has a gradient."""
+
     def __init__(self, network: Callable[[Tensor], Any], objective: TaskSpec | None, rounds: int) -> None:
         check_count("rounds", rounds, least=0)
         if not callable(network):

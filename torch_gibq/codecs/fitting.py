@@ -72,7 +72,7 @@ def fit_latent_codec(
         codec.set_distortion(distortion)
         crops = sample_crops(chain([example], inputs), codec.geometry.strides)
         codec.set_form(codec.form._replace(peak=_peak_of(crops)))
-        plan = Plan(list(dict.fromkeys([states, 0])), float(bits_per_position), None, progress)
+        plan = Plan(states, float(bits_per_position), None, progress)
         calibrate_codec(codec, crops, plan)
         _warn_if_useless(codec, crops[:_JUDGED_CROPS])
     return codec

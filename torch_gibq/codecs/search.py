@@ -1,17 +1,34 @@
 """Searches through the decoder for a latent whose file is better, and no longer.
 
-Each round writes a real file, decodes it, and moves the latent down the slope of its distortion. The move is turned so
-that the file keeps its length. The first rounds are greedy. Later ones add fading noise to the latent, to get out of
-the nearest minimum. No round depends on how many follow, so more of them are never worse.
+Each round writes a real file, decodes it, and moves the latent down the slope of its distortion, as Adam would. A price
+on bits turns the move so that the file keeps its length. The first rounds are greedy. Later ones move less and remember
+more, and on a plain grid they add fading noise, to get out of the nearest minimum. No round depends on how many follow,
+so more of them are never worse.
+
+All moves are in steps of plain rounding.
 """
 
-from collections.abc import Callable
-from typing import Protocol
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-P = dict(lr=0.12, decay=0.3, soft=1.0, greedy=10, noise=0.25, half=40, lr2=0.05, polyak=8.0, margin=0.002, retries=2, gain=1.0, clean=4, log=False, b1=.5, back=0., b2=.9)
+_GREEDY_ROUNDS = 10
+_LONGEST_MOVE = 0.5
+_LEAST_VARIATION = 0.1
+"""A channel that varies less is dead. Its steep price would swamp all others."""
+_DAMPING = 0.1
+_MOST_PROMISED = 40
+"""Most values ignore a nudge, so a move may aim to undo the distortion so many times over, but no more."""
+_BOUNDARY_SHARPNESS = 6
+_SPARE_SHARE = 0.002
+_MOST_SHORTENINGS = 2
+_ROUNDS_PER_CLEAN_FILE = 4
+_FIRST_NOISE = 0.25
+_NOISE_HALF_LIFE = 40
 
 
 class Attempt(Protocol):
@@ -30,57 +47,140 @@ class Attempt(Protocol):
     def rebuilt(self) -> Tensor: ...
 
 
-def search(first, attempt, step, limit, rounds):
-    best = current = first
-    z = first.latent.detach() / step
+AttemptT = TypeVar("AttemptT", bound=Attempt)
+
+
+class _Pace(NamedTuple):
+    move: float
+    slope_memory: float
+    power_memory: float
+
+
+def _pace(round_number: int) -> _Pace:
+    if round_number < _GREEDY_ROUNDS:
+        return _Pace(0.12 / (1 + 0.3 * round_number), slope_memory=0.5, power_memory=0.9)
+    return _Pace(0.04, slope_memory=0.9, power_memory=0.99)
+
+
+def search(
+    first: AttemptT, attempt: Callable[[Tensor], AttemptT], step: Tensor | float, limit: int, adds_noise: bool
+) -> Iterator[AttemptT]:
+    """Yield the best attempt within ``limit`` bytes after each round, for as long as there is a slope."""
+    descent = _Descent(first, step)
     random = torch.Generator().manual_seed(0)
-    axes = (0, *range(2, z.dim()))
-    M = V = 0
-    price = 0
-    excess = 8 * (first.length - limit * (1 - P["margin"]))
-    offset = 0
-    for t in range(rounds):
-        g = current.distortion_slope * step
-        s = current.bits_slope * step
-        e = z - current.rebuilt / step
-        if not g.any():
-            break
-        if t == 0:
-            h = (-(g * e).sum(axes, keepdim=True) / (e * e).sum(axes, keepdim=True).clamp(min=1e-20)).clamp(min=0)
-            live = (g.square().mean(axes, keepdim=True) > 0)
-        g0 = g
-        g = g + P["soft"] * h * e
-        greedy = t < P["greedy"]
-        b1, b2 = (P["b1"], P["b2"]) if greedy else (0.9, 0.99)
-        a1 = max(1 - b1, 1 / (t + 1)); a2 = max(1 - b2, 1 / (t + 1))
-        if t == 0: S = s
-        M = M + a1 * (g - M); S = S + a1 * (s - S)
-        if t == 0: price = -(g * s).sum() / (s * s).sum().clamp(min=1e-30)
-        V = V + a2 * ((g + price * s).square() - V)
-        lr = P["lr"] / (1 + P["decay"] * t) if greedy else P["lr2"]
-        scale = lr / (V + 0.1 * V.mean()).sqrt()
-        fall = (g0 * scale * (g + price * s)).sum()
-        if fall > 0: scale = scale * min(1, P["polyak"] * abs(current.distortion) / fall)
-        u = scale * S
-        su = (s * u).sum().clamp(min=1e-30)
-        price = (P["gain"] * excess - (s * scale * M).sum()) / su
-        z = z - scale * M - price * u
-        is_clean = greedy or (t + 1) % P["clean"] == 0
-        if is_clean:
-            current = attempt(z * step)
-            for r in range(P["retries"]):
-                excess = 8 * (current.length - limit * (1 - P["margin"]))
-                if current.length <= limit: break
-                z = z - (r + 1) * excess / su * u
-                current = attempt(z * step)
-            excess = 8 * (current.length - limit * (1 - P["margin"]))
+    best = first
+    current = first
+    excess = _excess_bits(first, limit)
+    for number in itertools.count():
+        if not descent.move(current, number, excess):
+            return
+        if adds_noise and number >= _GREEDY_ROUNDS and (number + 1) % _ROUNDS_PER_CLEAN_FILE:
+            current = attempt(descent.latent_with_noise(_FIRST_NOISE / (1 + number / _NOISE_HALF_LIFE), random))
+            excess = 0.0
+        else:
+            current = _shortened(descent, attempt, limit)
+            excess = _excess_bits(current, limit)
             if current.length <= limit and current.distortion < best.distortion:
                 best = current
-        else:
-            tau = P["noise"] / (1 + t / P["half"])
-            n = (torch.rand(z.shape, generator=random) - torch.rand(z.shape, generator=random)) * 2.45 * tau
-            alive = (first.rebuilt - first.rebuilt.mean(axes, keepdim=True)).abs().amax(axes, keepdim=True) > 0.1 * step
-            current = attempt((z + n * alive) * step)
-            excess = 0
-        if P["log"] is not False: P["log"].append((current.length / limit, current.distortion / first.distortion, best.length / first.length, best.distortion / first.distortion))
-    return best
+        yield best
+
+
+def _shortened(descent: "_Descent", attempt: Callable[[Tensor], AttemptT], limit: int) -> AttemptT:
+    """Writing costs little beside decoding, so a file that is too long gets another try first."""
+    current = attempt(descent.latent)
+    for tries in range(1, _MOST_SHORTENINGS + 1):
+        if current.length <= limit:
+            break
+        descent.save_bits(tries * _excess_bits(current, limit))
+        current = attempt(descent.latent)
+    return current
+
+
+def _excess_bits(attempt: Attempt, limit: int) -> float:
+    return 8 * (attempt.length - (1 - _SPARE_SHARE) * limit)
+
+
+class _Descent:
+    """The latent before quantization, and the running means of its slopes."""
+
+    def __init__(self, first: Attempt, step: Tensor | float) -> None:
+        self._step = step
+        self._position = first.latent.detach() / step
+        self._axes = (0, *range(2, self._position.dim()))
+        centred = self._position - self._position.mean(self._axes, keepdim=True)
+        self._is_live = centred.abs().amax(self._axes, keepdim=True) > _LEAST_VARIATION
+        if self._position[0, 0].numel() == 1:
+            self._is_live = torch.ones_like(self._is_live)
+
+        slope = self._in_steps(first.distortion_slope)
+        self._unit = float(slope.abs().max()) or 1.0  # Squares of the slopes must stay in range.
+        self._curvature = self._curvature_of(slope / self._unit, self._offset_from(first))
+        self._price: float | None = None
+        self._mean_slope = torch.zeros_like(self._position)
+        self._mean_power = torch.zeros_like(self._position)
+        self._move_per_bit = torch.zeros_like(self._position)
+
+    @property
+    def latent(self) -> Tensor:
+        return self._position * self._step
+
+    def latent_with_noise(self, deviation: float, random: torch.Generator) -> Tensor:
+        first, second = torch.rand(2, *self._position.shape, generator=random, device="cpu").to(self._position)
+        return (self._position + deviation * math.sqrt(6) * (first - second) * self._is_live) * self._step
+
+    def move(self, attempt: Attempt, number: int, excess_bits: float) -> bool:
+        """Move by the slopes of an attempt, so as to save ``excess_bits`` too. Return whether there was a slope."""
+        slope_at_point = self._in_steps(attempt.distortion_slope) / self._unit
+        if not slope_at_point.any():
+            return False
+        offset = self._offset_from(attempt)
+        # The decoder saw the grid's point. Its slope there would push every value across the nearest edge.
+        slope = slope_at_point + self._curvature * offset
+        bits_slope = self._in_steps(attempt.bits_slope)
+        # Only values near the edge of their cell change their bits when they move.
+        nearness = (_BOUNDARY_SHARPNESS + 1) * (2 * offset.abs()).clamp(max=1) ** _BOUNDARY_SHARPNESS
+        real_bits_slope = nearness * bits_slope
+        if self._price is None:
+            self._price = -_ratio((slope * real_bits_slope).sum(), (bits_slope * real_bits_slope).sum())
+
+        priced_slope = slope + self._price * bits_slope
+        rates = self._rates(slope, priced_slope, number)
+        promised = float((slope_at_point * rates * priced_slope).sum()) * self._unit
+        if promised > _MOST_PROMISED * abs(attempt.distortion):
+            rates = rates * (_MOST_PROMISED * abs(attempt.distortion) / promised)
+
+        unpriced_move = rates * self._mean_slope
+        bits_per_price = (real_bits_slope * rates * bits_slope).sum()
+        self._price = _ratio(excess_bits - (real_bits_slope * unpriced_move).sum(), bits_per_price)
+        self._move_per_bit = rates * bits_slope * _ratio(1.0, bits_per_price)
+        self._go_down(unpriced_move + self._price * rates * bits_slope)
+        return True
+
+    def save_bits(self, bits: float) -> None:
+        self._go_down(bits * self._move_per_bit)
+
+    def _in_steps(self, slope: Tensor) -> Tensor:
+        return slope * self._step * self._is_live
+
+    def _offset_from(self, attempt: Attempt) -> Tensor:
+        return self._position - attempt.rebuilt / self._step
+
+    def _curvature_of(self, slope: Tensor, offset: Tensor) -> Tensor:
+        """The encoder's own latent is near a minimum, so the slope at the grid's point grows with the way to it."""
+        pull = -(slope * offset).sum(self._axes, keepdim=True)
+        return (pull / offset.square().sum(self._axes, keepdim=True)).nan_to_num(0, 0, 0).clamp(min=0)
+
+    def _rates(self, slope: Tensor, priced_slope: Tensor, number: int) -> Tensor:
+        """Update the running means, and return how far each value moves for a slope of one."""
+        pace = _pace(number)
+        self._mean_slope = self._mean_slope.lerp(slope, max(1 - pace.slope_memory, 1 / (number + 1)))
+        self._mean_power = self._mean_power.lerp(priced_slope.square(), max(1 - pace.power_memory, 1 / (number + 1)))
+        usual_power = self._mean_power.mean() / self._is_live.float().mean()
+        return pace.move / (self._mean_power + _DAMPING * usual_power + 1e-30).sqrt()
+
+    def _go_down(self, move: Tensor) -> None:
+        self._position = self._position - move.nan_to_num(0, 0, 0).clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+
+
+def _ratio(numerator: Tensor | float, denominator: Tensor) -> float:
+    return float((numerator / denominator).nan_to_num(0, 0, 0))

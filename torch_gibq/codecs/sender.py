@@ -1,6 +1,9 @@
 """Finds the file of one input: the coder and the step that suit it, and with effort the best latent at that step."""
 
 import functools
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -106,15 +109,15 @@ class Draft:
                 return float(self.source.measure(self.decoded()))
         tap = _DecoderTap(self.source.codec.transforms.decoder)
         decoded = self.decoded(tap)
-        if tap.output is None:
-            warn("The model decodes without calling its decoder, so no search can go through it. Pass effort=0.")
         with with_gradients():
             decoded = decoded.clone()
             if tap.output is not None:
                 # The values are the receiver's. The gradient is the decoder's, as if nothing had been clamped.
                 unclamped = cropped(tap.output, self.source.size)
                 decoded = decoded + (unclamped - unclamped.detach())
-            self._loss: Tensor | None = self.source.measure(decoded)
+            self._loss: Any = self.source.measure(decoded)
+        if not self._loss.requires_grad and self.source.codec.distortion.needs_gradient:
+            warn("There is no gradient from the distortion back to the latent, so effort gains nothing.")
         self._rebuilt = self.latent if tap.latent is None else tap.latent
         return self._loss.item()
 
@@ -135,17 +138,28 @@ class Draft:
 
 
 def best_file(source: Source, level: int | None, max_bytes: int | None, effort: int) -> FilePacket:
-    draft = _plain_file(source, level, max_bytes)
-    if not effort:
-        return draft.packet
+    draft = plain_file(source, level, max_bytes)
+    limit = draft.length if max_bytes is None or level == draft.packet.rate.level else max_bytes
+    return improved(draft, limit, effort).packet
+
+
+def improved(draft: Draft, limit: int, effort: int) -> Draft:
+    [best] = deque(islice(improvements(draft, limit), effort + 1), maxlen=1)
+    return best
+
+
+def improvements(draft: Draft, limit: int) -> Iterator[Draft]:
+    """Yield the best draft within a length for an effort of 0, 1, 2 and so on."""
+    yield draft
     coding, _, rate, *_ = draft.packet
-    limit = draft.length if max_bytes is None or level == rate.level else max_bytes
-    attempt = functools.partial(Draft, source, coding, rate.level)
-    step = source.codec.coder(coding).step * rate.steps_for(draft.latent)
-    return search(attempt(draft.latent), attempt, step, limit, effort).packet
+    coder = draft.source.codec.coder(coding)
+    attempt = functools.partial(Draft, draft.source, coding, rate.level)
+    step = coder.step * rate.steps_for(draft.latent)
+    # A trellis answers any nudge with another path, which is noise enough.
+    yield from search(attempt(draft.latent), attempt, step, limit, adds_noise=coder.only_rounds)
 
 
-def _plain_file(source: Source, level: int | None, max_bytes: int | None) -> Draft:
+def plain_file(source: Source, level: int | None, max_bytes: int | None) -> Draft:
     """Use the codec's best coder, unless the model's own rounding does better on this input."""
     coding, *fallbacks = source.codec.codings
     if not fallbacks:

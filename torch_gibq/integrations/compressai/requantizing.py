@@ -76,8 +76,7 @@ def requantize(
             tolerance = measured_tolerance(codec, crops) if crops and codec.has_hyperprior else USUAL_TOLERANCE
         codec.use_own_prior(states, tolerance)
         if crops:
-            grids = list(dict.fromkeys([0, states]))
-            calibrate_codec(codec, crops, Plan(grids, None, tolerance if codec.has_hyperprior else None, progress))
+            calibrate_codec(codec, crops, Plan(states, None, tolerance if codec.has_hyperprior else None, progress))
     return codec
 
 
