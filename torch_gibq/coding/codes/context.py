@@ -181,15 +181,22 @@ class ContextCode(EntropyCode):
 
         def search(turn: Turn, prior: Prior) -> Coded:
             part = channels[:, turn.positions, turn.channels]
-            # Rounding about the predicted point, in float32, could settle a near tie the other way.
-            target = (detached(part) / prior.step).round() * prior.step if self.only_rounds else detached(part)
-            coded = self.coder.search(target, prior)
-            symbols = prior.zero_if_unused(coded.symbols)
-            if is_sent is not None:
-                return self.coder.from_symbols(symbols * is_sent, prior)._replace(**_originals(part, prior))
-            return coded._replace(symbols=symbols, **_originals(part, prior))
+            coded = self._search_pass(part, prior)
+            if is_sent is None:
+                return coded
+            sent = self.coder.from_symbols(coded.symbols * is_sent, prior)
+            return coded._replace(symbols=sent.symbols, states=sent.states)
 
         return self._passes(choice, search)
+
+    def _search_pass(self, values: Array, prior: Prior) -> Coded:
+        if self.only_rounds:
+            # Rounding about the predicted point, in float32, could settle a near tie the other way.
+            points = (detached(values) / prior.step).round() * prior.step
+            coded = self.coder.search(points, prior)._replace(original=values, original_steps=prior.in_steps(values))
+        else:
+            coded = self.coder.search(values, prior)
+        return coded._replace(symbols=prior.zero_if_unused(coded.symbols))
 
     def _search_within(self, values: Array, request: Request) -> list[Coded]:
         """Give each sample the finest level that fits. If none does, it gets the empty packet, which holds zeros."""
@@ -261,7 +268,3 @@ class ContextCode(EntropyCode):
     @property
     def _level_arguments(self) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
         return np.zeros((1, 1), np.int32), _LEVEL_TABLES[self.is_capped], ContextMachine()
-
-
-def _originals(values: Array, prior: Prior) -> dict[str, Array]:
-    return {"original": values, "original_steps": prior.in_steps(values)}

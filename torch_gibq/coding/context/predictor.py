@@ -33,7 +33,7 @@ WEIGHT_UNITS = 1 << 14
 
 
 class Weights(NamedTuple):
-    """:func:`weight_shapes` has their shapes. Where one has a pair, the first is for means and the second for scales."""
+    """:func:`weight_shapes` has their shapes. Of a pair, the first is for means and the second for scales."""
 
     linear: Array
     nearby: Array
@@ -130,7 +130,7 @@ class Canvas:
         known = slice(channels.stop)
         linear = weights.linear[phase, :, known, channels].reshape(TAPS * channels.stop, -1)
         means = flatten(self._at_taps(self._values[..., known], positions), 2) @ linear
-        means = means + weights.bias[phase, 0, channels]
+        means += weights.bias[phase, 0, channels]
 
         magnitudes = self._at_taps(self._magnitudes[..., channels], positions)
         octaves = (magnitudes * weights.nearby[phase, :, channels]).sum(2) + weights.bias[phase, 1, channels]
@@ -140,11 +140,9 @@ class Canvas:
         if not self._has_network:
             return means.clip(-LIMIT, LIMIT), octaves
 
-        around = flatten(self._at_taps(self._embeddings, positions), 2) @ weights.around
-        first = self._activate(around + self._sums[phase][..., EMBEDDING:] + weights.pass_bias[group, phase])
-        second = first + self._activate(first @ weights.hidden + weights.hidden_bias)
+        hidden = self._hidden_layer(turn)
         more_means, more_octaves = weights.outputs[..., channels]
-        return (means + second @ more_means).clip(-LIMIT, LIMIT), octaves + second @ more_octaves
+        return (means + hidden @ more_means).clip(-LIMIT, LIMIT), octaves + hidden @ more_octaves
 
     def reveal(self, turn: Turn, values: Array) -> None:
         group, phase, positions, channels = turn
@@ -153,10 +151,23 @@ class Canvas:
         self._values[:, positions, channels] = values
         self._magnitudes[:, positions, channels] = magnitudes
         if self._has_network:
-            of_values, of_magnitudes, _ = self._weights.inputs[:, channels]
-            news = values @ of_values + magnitudes @ of_magnitudes + self._weights.group_inputs[group + 1]
-            self._sums[phase] = self._sums[phase] + news
+            both = namespace(values).concatenate([values, magnitudes], 2)
+            sums = both @ self._weights.inputs[:2, channels].reshape(both.shape[2], -1)
+            sums += self._weights.group_inputs[group + 1]
+            sums += self._sums[phase]
+            self._sums[phase] = sums
             self._embed(phase, positions)
+
+    def _hidden_layer(self, turn: Turn) -> Array:
+        """Sums grow in place, since new arrays would take about as long as the products."""
+        weights = self._weights
+        sums = flatten(self._at_taps(self._embeddings, turn.positions), 2) @ weights.around
+        sums += self._sums[turn.phase][..., EMBEDDING:]
+        sums += weights.pass_bias[turn.group, turn.phase]
+        first = self._activate(sums)
+        sums = first @ weights.hidden
+        sums += weights.hidden_bias
+        return first + self._activate(sums)
 
     def _first_sums(self, positions: slice) -> Array:
         sums = self._step[:, positions] * self._weights.step_input + self._weights.group_inputs[0]
@@ -172,14 +183,20 @@ class Canvas:
         return take(canvas, taps.reshape(-1), 1).reshape(len(canvas), *taps.shape, canvas.shape[2])
 
     def _activate(self, sums: Array) -> Array:
-        return self._snap(sums.clip(min=0))
+        return self._snap(sums, lowest=0)
 
-    def _snap(self, activations: Array) -> Array:
-        return _snapped(activations, ACTIVATION_UNITS) if self._is_exact else activations.clip(-LIMIT, LIMIT)
+    def _snap(self, activations: Array, lowest: int = -LIMIT) -> Array:
+        return _snapped(activations, ACTIVATION_UNITS, lowest) if self._is_exact else activations.clip(lowest, LIMIT)
 
 
-def _snapped(numbers: Array, units: int) -> Array:
-    return (numbers.clip(-LIMIT, LIMIT) * units).round() / units
+def _snapped(numbers: Array, units: int, lowest: int = -LIMIT) -> Array:
+    """Round float64 to whole multiples of ``1 / units``, with ties to even."""
+    # Float64 has no finer digits beside this number, so adding it rounds.
+    large = 1.5 * 2**52 / units
+    snapped = numbers.clip(lowest, LIMIT)
+    snapped += large
+    snapped -= large
+    return snapped
 
 
 def _square_roots(values: Array) -> Array:

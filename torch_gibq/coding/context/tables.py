@@ -19,7 +19,7 @@ _OFFSETS = np.array([part for part in range(-_PARTS // 2, _PARTS // 2 + 1) if pa
 
 
 def tables_for_context(octaves: Array, offsets: Array | None) -> Array:
-    """``octaves`` is the logarithm of each deviation, and ``offsets`` is each mean less its point. Both are in steps."""
+    """``octaves`` is the logarithm of each deviation, and ``offsets`` each mean less its point, both in steps."""
     xp = namespace(octaves)
     tables = tables_for_ranks(cast((octaves.clip(-30, 30) * RANKS_PER_OCTAVE).round(), "int32"))
     if offsets is None:
