@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_gibq.coding.codes.context import ContextCode
 from torch_gibq.coding.context.order import PHASES
 from torch_gibq.coding.context.predictor import MOST_CHANNELS, MOST_GROUPS, Weights, exact_weights, weight_shapes
-from torch_gibq.coding.entropy_model import EntropyModel
+from torch_gibq.coding.entropy_model import NUM_CENTROIDS, EntropyModel
 from torch_gibq.coding.grid_coder import GridCoder
 from torch_gibq.coding.grids import Grid, PricedGrid
 from torch_gibq.coding.rates import COARSEST, LEVELS_PER_OCTAVE, LevelSearch, step_of
@@ -204,10 +204,11 @@ def _with_tables(code: ContextCode, pieces: Pieces) -> ContextCode:
     request = pieces.request(various_levels(len(pieces), torch.Generator().manual_seed(0)))
     estimator = functools.partial(fit_bank_near, start_bank(code.coder.grid))
     fitted, _ = refit(code, pieces.rows, request, estimator, rounds=1 if code.only_rounds else 2)
-    if not code.only_rounds:
-        return fitted
     model = fitted.coder.model
-    return fitted.with_model(replace(model, centroids=torch.zeros_like(model.centroids)))
+    centroids = torch.zeros_like(model.centroids) if code.only_rounds else model.centroids.clone()
+    # An offset counts in steps. At a coarse level, that of zero would move every value by more than its deviation.
+    centroids[:, NUM_CENTROIDS // 2] = 0
+    return fitted.with_model(replace(model, centroids=centroids))
 
 
 def _on_budget(code: ContextCode, pieces: Pieces, goal: Goal) -> ContextCode:
