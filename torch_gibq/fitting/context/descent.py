@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,6 +35,15 @@ _PATIENCE = 4
 _OF_SCALES = ("nearby", "bias", "slopes")
 
 
+class Schedule(NamedTuple):
+    """How long a network learns."""
+
+    most_steps: int
+    least_gain: float
+    """The bits that it must save on each predicted value. One that shows no sign of that is given up early."""
+    progress: bool
+
+
 def fit_scales(code: ContextCode, examples: Examples, random: torch.Generator) -> ContextCode:
     """Fit the few weights that give a linear predictor its scales."""
     bias = code.weights.bias.clone()
@@ -46,17 +55,17 @@ def fit_scales(code: ContextCode, examples: Examples, random: torch.Generator) -
 
 
 def fit_network(
-    code: ContextCode, training: Pieces, held_out: Examples, most_steps: int, random: torch.Generator, progress: bool
+    code: ContextCode, training: Pieces, held_out: Examples, schedule: Schedule, random: torch.Generator
 ) -> ContextCode:
     """Add a network to a linear predictor, and return the state that did best on held-out pieces."""
-    steps = min(max(_EPOCHS * training.positions // _BATCH_POSITIONS, _FEWEST_STEPS), most_steps)
+    steps = min(max(_EPOCHS * training.positions // _BATCH_POSITIONS, _FEWEST_STEPS), schedule.most_steps)
     steps_per_check = math.ceil(steps / _CHECKS)
     trained = tuple(name for name in Weights._fields if name != "linear")
     start = replace(code, weights=_with_random_network(code.weights, random), has_network=True)
     learner = _Learner(start, trained, _NETWORK_RATE, _CHECKS * steps_per_check)
     best = code
-    least_bits = float(_mean_bits(learner.code, held_out))
-    for check in tqdm(range(_CHECKS), "learning the context", leave=False, disable=not progress, delay=1):
+    least_bits = float(_mean_bits(learner.code, held_out)) - schedule.least_gain
+    for check in tqdm(range(_CHECKS), "learning the context", leave=False, disable=not schedule.progress, delay=1):
         if check % _CHECKS_PER_CODING == 0:
             examples = code_examples(best, training, various_levels(len(training), random), code.group_edges[-1])
         for _ in range(steps_per_check):
@@ -170,10 +179,11 @@ def _logistic_bits(errors: Tensor, scales: Tensor) -> Tensor:
 def _octaves_of_errors(code: ContextCode, examples: Examples) -> Tensor:
     """Return by how much each channel's errors are narrower than its scales. Descent would take long to get there."""
     own_step = (examples.levels == 0).nonzero()[:, 0]
-    some: Any = own_step[: math.ceil(8 * _BATCH_POSITIONS / examples.pieces.mask[0].numel())]
+    some = own_step[: math.ceil(8 * _BATCH_POSITIONS / examples.pieces.mask[0].numel())]
     if not len(some):
         return torch.zeros(())
-    errors, octaves, mask = _predictions(code, Examples(*(part[some] for part in examples)))  # type: ignore[arg-type]
+    chosen = Examples(examples.pieces[some], examples.levels[some], examples.targets[some], examples.rebuilt[some])
+    errors, octaves, mask = _predictions(code, chosen)
     variance = octaves.exp2().square()
     floor = code.coder.grid.rounding_error / 4
     ratios = (errors.square() + floor) / (variance + floor)

@@ -19,7 +19,7 @@ from torch_gibq.fitting.tables import fit_bank_near, refit, searched_bank, shift
 from torch_gibq.fitting.warnings import warn, warn_of_few_rows, warn_of_spending
 from torch_gibq.theory.information import reverse_waterfill
 
-from .descent import fit_network, fit_scales
+from .descent import Schedule, fit_network, fit_scales
 from .examples import CHUNK_ELEMENTS, code_examples, various_levels
 from .linear import fit_linear
 from .pieces import Pieces
@@ -30,6 +30,7 @@ _TRIAL_ELEMENTS = 1 << 21
 _FINAL_ELEMENTS = 1 << 23
 _LEAST_GAIN = 0.005
 """A slower predictor must save at least this share."""
+_MOST_UNSPENT = 0.01
 _LIVE_DEVIATION = 0.15
 """In steps of plain rounding. Narrower channels are nearly always zero, and are not predicted."""
 _VALUES_PER_PASS = 128
@@ -59,9 +60,9 @@ def fit_context(pieces: Pieces, goal: Goal) -> ContextCode:
         linear = _linear_code(plain, group_edges, judge, random)
         best = judge.better(best, linear)
         if training.positions >= _FEWEST_NETWORK_POSITIONS and goal.network_steps:
-            examples = code_examples(linear, held_out, torch.zeros(len(held_out), dtype=torch.long), group_edges[-1])
-            network = fit_network(linear, training, examples, goal.network_steps, random, goal.progress)
-            best = judge.better(best, judge.settled(network))
+            network = _network_code(linear, judge, random)
+            if network.has_network:
+                best = judge.better(best, judge.settled(network))
     return follow_pieces(best, pieces, goal)
 
 
@@ -111,12 +112,20 @@ class _Judge:
     def cost(self, code: ContextCode) -> float:
         """Return the error at the budget, or without one the bits at the step, with the error counted as bits too."""
         if self.goal.bits_per_position is not None:
-            return bits_and_error(_on_budget(code, self.held_out, self.goal), self.held_out)[1]
+            return self._error_at(self.goal.bits_per_position, code)
         bits, error = bits_and_error(code, self.held_out)
         return bits if code.only_rounds else bits + error / (code.step**2 * self.goal.grid.error_per_bit)
 
     def better(self, simpler: ContextCode, other: ContextCode) -> ContextCode:
         return other if self.cost(other) < (1 - _LEAST_GAIN) * self.cost(simpler) else simpler
+
+    def _error_at(self, budget: float, code: ContextCode) -> float:
+        """The level search leaves a few bits unspent, which can be worth more than one code's lead on another."""
+        code = _on_budget(code, self.held_out, self.goal)
+        bits, error = bits_and_error(code, self.held_out)
+        unspent = min(max(budget - bits, 0), _MOST_UNSPENT * budget)
+        error_per_bit = math.log(4) * self.goal.grid.rounding_error * (code.step * step_of(code.level)) ** 2
+        return max(error - unspent * error_per_bit, 0)
 
 
 def _unpredicted_codes(pieces: Pieces, goal: Goal) -> list[ContextCode]:
@@ -192,6 +201,15 @@ def _linear_code(
         code = replace(code, group_edges=group_edges, weights=exact_weights(weights))
         code = judge.settled(fit_scales(code, examples, random))
     return code
+
+
+def _network_code(linear: ContextCode, judge: _Judge, random: torch.Generator) -> ContextCode:
+    """Return the linear code itself if a network saves too little."""
+    channels = linear.group_edges[-1]
+    held_out = code_examples(linear, judge.held_out, torch.zeros(len(judge.held_out), dtype=torch.long), channels)
+    bits, _ = bits_and_error(linear, judge.held_out)
+    schedule = Schedule(judge.goal.network_steps, _LEAST_GAIN * bits / channels, judge.goal.progress)
+    return fit_network(linear, judge.training, held_out, schedule, random)
 
 
 def _rebased(code: ContextCode) -> ContextCode:
