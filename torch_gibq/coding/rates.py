@@ -68,6 +68,14 @@ class LevelSearch:
         if not self.is_done:
             self.level = self._next_level(self._guess(length))
 
+    def refuse(self) -> None:
+        """Call this in place of :meth:`tell` if the level is too fine for the data, whatever the length."""
+        self._trials += 1
+        self._low = self.level + 1
+        self.is_done = self._low > self._high or self._trials == _MOST_TRIALS
+        if not self.is_done:
+            self.level = self._next_level((self._low + self._high) // 2)
+
     def _guess(self, length: float) -> int:
         aim = (1 - _SLACK / 2) * max(1, self._limit)
         excess = math.log2(max(length, 0.5) / aim)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -197,9 +198,10 @@ class ContextQuantizer(Quantizer[_OnCpu]):
                 request = request._replace(room=self._capped_room(request, max_bytes))
         return z, rows, request
 
-    def _capped_room(self, request: Request, max_bytes: MaxBytes) -> Any:
+    def _capped_room(self, request: Request, max_bytes: MaxBytes) -> np.ndarray | None:
         positions = request.positions if request.mask is None else request.mask.any(2).sum(1).numpy()
-        limits = read_max_bytes(positions * self.bits_per_position // 8, request.samples)
+        budgets = np.minimum(positions * float(self.bits_per_position) // 8, _ANY_LENGTH)
+        limits = read_max_bytes(budgets, request.samples)
         if max_bytes is not None:
             limits = limits.clip(max=read_max_bytes(max_bytes, request.samples))
         return self.frame.room(limits, request.samples)

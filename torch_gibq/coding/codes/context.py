@@ -15,7 +15,7 @@ from torch_gibq.coding.prior import Prior
 from torch_gibq.coding.range_coder import ContextMachine, Decoder, Encoder
 from torch_gibq.coding.rates import COARSEST, FINEST, LEVELS_PER_OCTAVE, LevelSearch, exact_steps
 from torch_gibq.coding.request import Request
-from torch_gibq.coding.tokens import cumulative_frequencies, token_lengths, tokenize
+from torch_gibq.coding.tokens import MAX_STEPS, cumulative_frequencies, token_lengths, tokenize
 from torch_gibq.errors import PacketError
 
 from .entropy import EntropyCode
@@ -42,6 +42,8 @@ class Choice(NamedTuple):
     request: Request
     levels: np.ndarray
     """The level that each packet opens with."""
+    is_sent: np.ndarray | None = None
+    """False for a sample that fits at no level, and so gets the empty packet. Only the sender knows."""
 
 
 class Scene(NamedTuple):
@@ -122,12 +124,14 @@ class ContextCode(EntropyCode):
         return cast((features + self.mean).clip(-_LARGEST_FLOAT32, _LARGEST_FLOAT32), "float32")
 
     def bits(self, passes: Sequence[Coded]) -> Array:
-        tokens, raw_bits = tokenize(passes[0].prior.choice.levels.astype(np.float32))
+        choice = passes[0].prior.choice
+        tokens, raw_bits = tokenize(choice.levels.astype(np.float32))
         level_bits = token_lengths(_LEVEL_TABLES[self.is_capped])[0, tokens.astype(np.int64)] + raw_bits
-        return super().bits(passes) + from_numpy(level_bits, self.mean)
+        bits = super().bits(passes) + from_numpy(level_bits, self.mean)
+        return bits if choice.is_sent is None else bits * from_numpy(choice.is_sent, bits)
 
     def symbols(self, passes: Sequence[Coded]) -> Array:
-        request, levels = passes[0].prior.choice
+        request, levels, _ = passes[0].prior.choice
         symbols = self.channels([coded.symbols for coded in passes], request)
         levels = cast(from_numpy(levels, symbols), symbols.dtype)[:, None, None]
         return namespace(symbols).concatenate([symbols, expand(levels, (*symbols.shape[:2], 1))], 2)
@@ -176,15 +180,15 @@ class ContextCode(EntropyCode):
             hints = cast(scene.hints[..., : self.group_edges[-1]], dtype)
         return Canvas(self.weights, self.has_network, scene.order, step, hints, present)
 
-    def _search_at(self, values: Array, choice: Choice, is_sent: Array = None) -> list[Coded]:
+    def _search_at(self, values: Array, choice: Choice) -> list[Coded]:
         channels = self.as_channels(values, choice.request)
 
         def search(turn: Turn, prior: Prior) -> Coded:
             part = channels[:, turn.positions, turn.channels]
             coded = self._search_pass(part, prior)
-            if is_sent is None:
+            if choice.is_sent is None:
                 return coded
-            sent = self.coder.from_symbols(coded.symbols * is_sent, prior)
+            sent = self.coder.from_symbols(coded.symbols * from_numpy(choice.is_sent, part)[:, None, None], prior)
             return coded._replace(symbols=sent.symbols, states=sent.states)
 
         return self._passes(choice, search)
@@ -203,13 +207,17 @@ class ContextCode(EntropyCode):
         searches = [LevelSearch(limit) for limit in np.broadcast_to(request.room, request.samples).tolist()]
         while not all(search.is_done for search in searches):
             levels = np.array([search.level for search in searches], np.int64)
-            payloads = self.write(self._search_at(detached(values), Choice(request, levels)))
-            for search, payload in zip(searches, payloads, strict=True):
-                if not search.is_done:
+            passes = self._search_at(detached(values), Choice(request, levels))
+            for search, payload, is_cut in zip(searches, self.write(passes), _is_beyond_grid(passes), strict=True):
+                if search.is_done:
+                    continue
+                if is_cut:
+                    search.refuse()
+                else:
                     search.tell(len(payload), search.level)
         levels = np.array([search.best or 0 for search in searches], np.int64)
-        is_sent = np.array([search.best is not None for search in searches], np.bool_)[:, None, None]
-        return self._search_at(values, Choice(request, levels), None if is_sent.all() else from_numpy(is_sent, values))
+        is_sent = np.array([search.best is not None for search in searches], np.bool_)
+        return self._search_at(values, Choice(request, levels, None if is_sent.all() else is_sent))
 
     def _passes(self, choice: Choice, code_pass: Callable[[Turn, Prior], Coded]) -> list[Coded]:
         """Walk through the turns, as both ends must. ``code_pass`` comes by the symbols of each."""
@@ -268,3 +276,9 @@ class ContextCode(EntropyCode):
     @property
     def _level_arguments(self) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
         return np.zeros((1, 1), np.int32), _LEVEL_TABLES[self.is_capped], ContextMachine()
+
+
+def _is_beyond_grid(passes: Sequence[Coded]) -> np.ndarray:
+    """Return which samples have a value too many steps from its mean to be coded."""
+    distances = [np.abs(as_numpy(coded.original_steps)).max((1, 2), initial=0) for coded in passes]
+    return np.max(distances, 0) > MAX_STEPS

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gibq._arrays import largest_magnitude
 from torch_gibq.coding.codes.context import ContextCode
 from torch_gibq.coding.context.order import PHASES
 from torch_gibq.coding.context.predictor import MOST_CHANNELS, MOST_GROUPS, Weights, exact_weights, weight_shapes
@@ -15,6 +16,7 @@ from torch_gibq.coding.entropy_model import NUM_CENTROIDS, EntropyModel
 from torch_gibq.coding.grid_coder import GridCoder
 from torch_gibq.coding.grids import Grid, PricedGrid
 from torch_gibq.coding.rates import COARSEST, LEVELS_PER_OCTAVE, LevelSearch, step_of
+from torch_gibq.coding.tokens import MAX_STEPS
 from torch_gibq.fitting.tables import fit_bank_near, refit, searched_bank, shifted_bank
 from torch_gibq.fitting.warnings import warn, warn_of_few_rows, warn_of_spending
 from torch_gibq.theory.information import reverse_waterfill
@@ -37,6 +39,8 @@ _VALUES_PER_PASS = 128
 """A trellis starts anew in each pass, which costs about a bit."""
 _FEWEST_NETWORK_POSITIONS = 2048
 _MOST_STEPS_FROM_MEAN = 1 << 16
+_HEADROOM = 4
+"""The grid reaches at least this many times as far as the data."""
 _FLOAT32_RESOLUTION = 2.0**-22
 
 
@@ -237,7 +241,17 @@ def _on_budget(code: ContextCode, pieces: Pieces, goal: Goal) -> ContextCode:
         trial = replace(code, level=code.level + search.level)
         search.tell(bits_and_error(trial, pieces)[0] * pieces.positions, trial)
     best = search.best or replace(code, level=COARSEST)
-    return replace(best, level=min(max(best.level, -COARSEST), COARSEST))
+    return replace(best, level=min(max(best.level, _finest_level(code, pieces)), COARSEST))
+
+
+def _finest_level(code: ContextCode, pieces: Pieces) -> int:
+    """A larger budget than float32 can use must not put the data beyond the grid."""
+    pieces = pieces.at_most(_TRIAL_ELEMENTS)
+    farthest = largest_magnitude(code.as_channels(pieces.rows, pieces.request()))
+    if not farthest:
+        return 0
+    octaves = math.log2(_HEADROOM * farthest / (MAX_STEPS * code.step))
+    return max(math.ceil(LEVELS_PER_OCTAVE * octaves), -COARSEST)
 
 
 def _zero_weights(channels: int) -> Weights:
