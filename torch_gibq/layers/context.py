@@ -1,5 +1,6 @@
 """Quantization of maps and sequences, with each value predicted from those that were coded before it."""
 
+import zlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from torch.nn.functional import pad
 from torch_gibq._checks import as_features, check_amount, check_choice, check_count
 from torch_gibq._tensors import cpu_by_default, is_exporting
 from torch_gibq.coding.codes.context import ContextCode
-from torch_gibq.coding.frame import Frame, read_max_bytes
+from torch_gibq.coding.frame import Frame, packet_keys, read_max_bytes
 from torch_gibq.coding.grids import GRID_STATES, Grid, grid_with
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.coding.rates import step_of
@@ -205,6 +206,13 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         if max_bytes is not None:
             limits = limits.clip(max=read_max_bytes(max_bytes, request.samples))
         return self.frame.room(limits, request.samples)
+
+    def _checksum_keys(self, request: Request) -> list[int]:
+        """A map of another width has other neighbours, even if it has as many positions."""
+        key = self.fingerprint()
+        if len(request.shape) > 1:
+            key = zlib.crc32(int(request.shape[-1]).to_bytes(4, "little"), key)
+        return packet_keys(key, request, self.num_features)
 
     def _request(self, samples: int, shape: tuple[int, ...], mask: Tensor | None, counter: Counter) -> Request:
         return read_request(samples, shape, self.num_features, self.dim, mask, counter, torch.device("cpu"))
