@@ -17,7 +17,7 @@ from torch_gibq.coding.grids import GRID_STATES, Grid, grid_with
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.coding.rates import step_of
 from torch_gibq.coding.request import Counter, MaxBytes, Request
-from torch_gibq.fitting.context.fit import Goal, fit_context, follow_pieces, warn_of_poor_fit
+from torch_gibq.fitting.context.fit import Goal, fit_context, follow_drift, warn_of_poor_fit
 from torch_gibq.fitting.context.pieces import Pieces, batches_of, sample_pieces
 from torch_gibq.formats.context import buffer_shapes, code_as_state, code_from_state
 from torch_gibq.functional.arguments import read_request
@@ -81,7 +81,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         self.states = states
         self.cap = cap
         self.bits = bits_per_position
-        """Once it is fitted, this is the budget of a sample of the usual size."""
+        """Once it is fitted, this is the budget of a sample of the mean size that ``fit`` saw."""
         self.position_axes = 1
         self.group_edges = [0]
         self.is_rotated = False
@@ -147,10 +147,20 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         raise ValueError(f"{type(self).__name__} needs whole maps or sequences, and not rows. Call its fit.")
 
     def rebudget(self, x: Any, *, keep_values: bool = False, distributed: bool = True) -> "ContextQuantizer":
+        """Bring the mean packet length back to the budget on data like ``x``, and return the layer.
+
+        The predictor stays. The means, the overall scale and the tables follow the data, unless ``keep_values``.
+        """
         code = self.code
         pieces = self._sample(x, distributed)
         goal = self._goal(pieces)
-        return self._assign_fit(lambda: self._as_state(follow_pieces(code, pieces, goal, keep_values)), distributed)
+
+        def followed() -> dict[str, Any]:
+            new_code = follow_drift(code, pieces, goal, keep_values)
+            warn_of_poor_fit(type(self).__name__, new_code, pieces, goal)
+            return self._as_state(new_code)
+
+        return self._assign_fit(followed, distributed)
 
     def take_code(self, code: ContextCode) -> "ContextQuantizer":
         """Store a code that a codec has fitted on this layer's grid, and return the layer."""

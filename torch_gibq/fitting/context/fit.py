@@ -67,14 +67,20 @@ def fit_context(pieces: Pieces, goal: Goal) -> ContextCode:
             network = _network_code(linear, judge, random)
             if network.has_network:
                 best = judge.better(best, judge.settled(network))
-    return follow_pieces(best, pieces, goal)
+    return _settled(best, pieces, goal)
 
 
-def follow_pieces(code: ContextCode, pieces: Pieces, goal: Goal, keeps_tables: bool = False) -> ContextCode:
-    """Fit a code's tables and its level to the pieces, and leave its predictor."""
-    pieces = pieces.at_most(_FINAL_ELEMENTS)
-    code = _on_budget(code, pieces.at_most(_TRIAL_ELEMENTS), goal)
-    return _on_budget(code if keeps_tables else _with_tables(code, pieces), pieces, goal)
+def follow_drift(code: ContextCode, pieces: Pieces, goal: Goal, keeps_values: bool) -> ContextCode:
+    """Bring a code to its budget on other pieces, and leave its predictor. ``keeps_values`` moves only its level."""
+    if pieces.position_axes != code.position_axes:
+        kinds = {1: "sequences", 2: "maps"}
+        raise ValueError(
+            f"its predictor was fitted on {kinds[code.position_axes]}, but the data are "
+            f"{kinds[pieces.position_axes]}. Call fit instead."
+        )
+    if keeps_values:
+        return _settled(code, pieces, goal, keeps_tables=True)
+    return _settled(_moved_onto(code, pieces), pieces, goal)
 
 
 def warn_of_poor_fit(name: str, code: ContextCode, pieces: Pieces, goal: Goal) -> None:
@@ -111,7 +117,7 @@ class _Judge:
     goal: Goal
 
     def settled(self, code: ContextCode) -> ContextCode:
-        return follow_pieces(code, self.training.at_most(_TRIAL_ELEMENTS), self.goal)
+        return _settled(code, self.training.at_most(_TRIAL_ELEMENTS), self.goal)
 
     def cost(self, code: ContextCode) -> float:
         """Return the error at the budget, or without one the bits at the step, with the error counted as bits too."""
@@ -135,8 +141,7 @@ class _Judge:
 def _unpredicted_codes(pieces: Pieces, goal: Goal) -> list[ContextCode]:
     """Return one that sorts the features, and if the grid allows, one on their principal axes."""
     features = pieces.values.shape[-1]
-    sample = pieces.at_most(_FINAL_ELEMENTS)
-    rows = sample.values[sample.mask[..., 0]].double()
+    rows = pieces.at_most(_FINAL_ELEMENTS).real_rows.double()
     mean = torch.zeros(features, dtype=torch.float64)
     if goal.bits_per_position is not None:
         mean = rows.mean(0).float().double()
@@ -156,7 +161,7 @@ def _unpredicted_code(mean: Tensor, axes: Tensor, channels: Tensor, pieces: Piec
         rates = reverse_waterfill(variance.sort(descending=True).values.numpy(), max(goal.bits_per_position, 0))
         step = math.sqrt(float(variance.max()) * 4 ** -rates[0] / goal.grid.rounding_error)
         step = max(step, float(channels.abs().max()) / _MOST_STEPS_FROM_MEAN) or 1.0
-    step = _as_stored(min(max(step, 1e-30), 1e28))
+    step = _stored_step(step)
     deviation = variance.sqrt().clamp(min=1e-3 * step).float().double()
     scale = deviation if pieces.hints is None else torch.ones_like(deviation)
     return ContextCode(
@@ -219,7 +224,23 @@ def _network_code(linear: ContextCode, judge: _Judge, random: torch.Generator) -
 def _rebased(code: ContextCode) -> ContextCode:
     """Make the code's own level the level zero, about which a predictor is fitted."""
     octaves = (code.octaves - code.level / LEVELS_PER_OCTAVE).float().double()
-    return replace(code, step=_as_stored(code.step * step_of(code.level)), octaves=octaves, level=0)
+    return replace(code, step=_stored_step(code.step * step_of(code.level)), octaves=octaves, level=0)
+
+
+def _moved_onto(code: ContextCode, pieces: Pieces) -> ContextCode:
+    """Shift and scale a code as a whole, since its predictor serves only near the deviations and the step it knows."""
+    rows = pieces.at_most(_FINAL_ELEMENTS).real_rows.double()
+    mean = rows.mean(0).float().double()
+    factor = float((rows - mean).square().mean().sqrt() / code.deviation.square().mean().sqrt()) or 1.0
+    step = _stored_step(factor * code.step)
+    return replace(code, mean=mean, deviation=(code.deviation * step / code.step).float().double(), step=step)
+
+
+def _settled(code: ContextCode, pieces: Pieces, goal: Goal, keeps_tables: bool = False) -> ContextCode:
+    """Fit a code's tables and its level to the pieces."""
+    pieces = pieces.at_most(_FINAL_ELEMENTS)
+    code = _on_budget(code, pieces.at_most(_TRIAL_ELEMENTS), goal)
+    return _on_budget(code if keeps_tables else _with_tables(code, pieces), pieces, goal)
 
 
 def _with_tables(code: ContextCode, pieces: Pieces) -> ContextCode:
@@ -258,5 +279,5 @@ def _zero_weights(channels: int) -> Weights:
     return Weights(*(torch.zeros(shape, dtype=torch.float64) for shape in weight_shapes(channels)))
 
 
-def _as_stored(number: float) -> float:
-    return float(np.float32(number))
+def _stored_step(step: float) -> float:
+    return float(np.float32(min(max(step, 1e-30), 1e28)))

@@ -63,6 +63,11 @@ class Pieces:
         """The values as a code takes them."""
         return self.values.flatten(1, 2)
 
+    @property
+    def real_rows(self) -> Tensor:
+        """The values without padding, (positions, features)."""
+        return self.values[self.mask[..., 0]]
+
     def request(self, levels: Tensor | None = None) -> Request:
         """``levels`` has one for each piece."""
         count, height, width, _ = self.values.shape
