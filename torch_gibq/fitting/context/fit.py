@@ -18,13 +18,13 @@ from torch_gibq.coding.grids import Grid, PricedGrid
 from torch_gibq.coding.rates import COARSEST, LEVELS_PER_OCTAVE, LevelSearch, step_of
 from torch_gibq.coding.tokens import MAX_STEPS
 from torch_gibq.fitting.tables import fit_bank_near, refit, searched_bank, shifted_bank
-from torch_gibq.fitting.warnings import warn, warn_of_few_rows, warn_of_spending
+from torch_gibq.fitting.warnings import warn, warn_of_spending
 from torch_gibq.theory.information import reverse_waterfill
 
 from .descent import Schedule, fit_network, fit_scales
 from .examples import CHUNK_ELEMENTS, code_examples, various_levels
 from .linear import fit_linear
-from .pieces import Pieces
+from .pieces import FEWEST_PIECES, Pieces
 
 MOST_ROTATED = 1024
 NETWORK_STEPS = 2400
@@ -84,7 +84,11 @@ def follow_drift(code: ContextCode, pieces: Pieces, goal: Goal, keeps_values: bo
 
 
 def warn_of_poor_fit(name: str, code: ContextCode, pieces: Pieces, goal: Goal) -> None:
-    warn_of_few_rows(name, pieces.positions)
+    if len(pieces) < FEWEST_PIECES:
+        warn(
+            f"{name} is fitted on only {pieces.positions} positions, so new data may be far off its budget. "
+            "Give it at least a few hundred, and better many thousands."
+        )
     if code.step * step_of(code.level) < _FLOAT32_RESOLUTION * float(code.mean.abs().max()):
         warn(f"{name} works in float32, which is too coarse for data so far from zero. Take their mean off first.")
     if goal.bits_per_position is not None:

@@ -21,7 +21,7 @@ _SIZES = {0: (1, 1), 1: (1, 1024), 2: (32, 32)}
 """The rows and columns of the largest piece, by the number of position dimensions."""
 _MOST_PIECES = 1 << 16
 _MOST_ELEMENTS = 1 << 26
-_FEWEST_PIECES = 16
+FEWEST_PIECES = 16
 _SMALLEST_PIECE = 16
 _HELD_OUT_SHARE = 1 / 8
 _MOST_HELD_OUT = 1 << 14
@@ -113,8 +113,10 @@ def sample_pieces(batches: Iterable[Batch], distributed: bool) -> Pieces:
     shards = [shard for shard in from_all_ranks(lambda: _Shard(batches), distributed) if shard.samples]
     positions = sum(shard.positions for shard in shards)
     if positions < 2:
-        raise ValueError(f"fitting needs at least 2 feature vectors, but the data gave {positions}.")
+        raise ValueError(f"fitting needs at least 2 whole feature vectors, but the data gave {positions}.")
     first = shards[0]
+    for shard in shards:
+        _check_same_axes(first.axes, shard.axes)
     rows = joint_sample([shard.rows for shard in shards], [shard.pieces for shard in shards])
     shape = (-1, _SIZES[2][1]) if first.axes == 2 else (1, -1)
     cells = rows.reshape(len(rows), *shape, first.columns)
@@ -130,16 +132,17 @@ class _Shard:
     """The pieces of one rank. Each is a row of cells, and a cell is a mask, then values, then any hints."""
 
     def __init__(self, batches: Iterable[Batch]) -> None:
+        self.axes = 0
         self.samples = 0
         self.positions = 0
-        reservoir = Reservoir(_MOST_PIECES, _MOST_ELEMENTS, _FEWEST_PIECES)
+        reservoir = Reservoir(_MOST_PIECES, _MOST_ELEMENTS, FEWEST_PIECES)
         for batch in batches:
             axes = min(batch.values.dim() - 2, 2)
-            if self.samples and axes != self.axes:
-                raise ValueError(f"one batch has {self.axes} position dimensions, and another {axes}.")
+            if self.samples:
+                _check_same_axes(self.axes, axes)
             if not batch.values.numel():
                 continue
-            self.axes: int = axes
+            self.axes = axes
             self.has_hints = batch.hints is not None
             cells = _cells(batch)
             self.columns = cells.shape[-1]
@@ -149,6 +152,11 @@ class _Shard:
                 reservoir.add(pieces[pieces[..., 0].flatten(1).any(1)].flatten(1))
         self.pieces = reservoir.seen
         self.rows = reservoir.rows()
+
+
+def _check_same_axes(first: int, other: int) -> None:
+    if first != other:
+        raise ValueError(f"one batch has {first} position dimensions, and another {other}.")
 
 
 def _cells(batch: Batch) -> Tensor:
@@ -171,7 +179,7 @@ def _cut(cells: Tensor, axes: int) -> Iterator[Tensor]:
 
 def _halved_until_enough(cells: Tensor) -> Tensor:
     """Little data is cut smaller, so that some of it can be held out."""
-    while len(cells) < _FEWEST_PIECES and cells.shape[1] * cells.shape[2] >= 2 * _SMALLEST_PIECE:
+    while len(cells) < FEWEST_PIECES and cells.shape[1] * cells.shape[2] >= 2 * _SMALLEST_PIECE:
         if cells.shape[1] >= cells.shape[2]:
             even = pad(cells, (0, 0, 0, 0, 0, cells.shape[1] % 2))
             cells = rearrange(even, "piece (half row) column cell -> (piece half) row column cell", half=2)
