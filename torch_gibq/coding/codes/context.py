@@ -127,7 +127,7 @@ class ContextCode(EntropyCode):
         choice = passes[0].prior.choice
         tokens, raw_bits = tokenize(choice.levels.astype(np.float32))
         level_bits = token_lengths(_LEVEL_TABLES[self.is_capped])[0, tokens.astype(np.int64)] + raw_bits
-        bits = super().bits(passes) + from_numpy(level_bits, self.mean)
+        bits = super().bits(passes) + from_numpy(level_bits * _has_values(choice.request), self.mean)
         return bits if choice.is_sent is None else bits * from_numpy(choice.is_sent, bits)
 
     def symbols(self, passes: Sequence[Coded]) -> Array:
@@ -204,7 +204,7 @@ class ContextCode(EntropyCode):
 
     def _search_within(self, values: Array, request: Request) -> list[Coded]:
         """Give each sample the finest level that fits. If none does, it gets the empty packet, which holds zeros."""
-        searches = [LevelSearch(limit) for limit in np.broadcast_to(request.room, request.samples).tolist()]
+        searches = [LevelSearch(limit) for limit in (request.room * _has_values(request)).tolist()]
         while not all(search.is_done for search in searches):
             levels = np.array([search.level for search in searches], np.int64)
             passes = self._search_at(detached(values), Choice(request, levels))
@@ -276,6 +276,13 @@ class ContextCode(EntropyCode):
     @property
     def _level_arguments(self) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
         return np.zeros((1, 1), np.int32), _LEVEL_TABLES[self.is_capped], ContextMachine()
+
+
+def _has_values(request: Request) -> np.ndarray:
+    """Return which samples have anything to send."""
+    if request.mask is None:
+        return np.full(request.samples, request.positions > 0)
+    return np.broadcast_to(as_numpy(request.mask).any((1, 2)), request.samples)
 
 
 def _is_beyond_grid(passes: Sequence[Coded]) -> np.ndarray:
