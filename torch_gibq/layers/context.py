@@ -13,6 +13,7 @@ from torch_gibq._checks import as_features, check_amount, check_choice, check_co
 from torch_gibq._tensors import cpu_by_default, is_exporting
 from torch_gibq.coding.codes.context import ContextCode
 from torch_gibq.coding.frame import Frame, packet_keys, read_max_bytes
+from torch_gibq.coding.grid_coder import Coded
 from torch_gibq.coding.grids import GRID_STATES, Grid, grid_with
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.coding.rates import step_of
@@ -21,7 +22,7 @@ from torch_gibq.fitting.context.fit import Goal, fit_context, follow_drift, warn
 from torch_gibq.fitting.context.pieces import Pieces, batches_of, sample_pieces
 from torch_gibq.formats.context import buffer_shapes, code_as_state, code_from_state
 from torch_gibq.functional.arguments import read_request
-from torch_gibq.functional.gradients import bits_with_slope, straight_through
+from torch_gibq.functional.gradients import smooth_bits, straight_through
 
 from .quantizer import Quantized, Quantizer
 
@@ -42,7 +43,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
     point, so it is the same on every machine. The layer keeps the squared error of the features small, and takes no
     targets. Train and eval mode agree. It runs on the CPU wherever its input is, and cannot be traced or exported.
 
-    The sender's calls always take ``max_bytes``, and then give the best packet that fits.
+    The sender's calls always take ``max_bytes``. Each packet then gets the step that fills it, coarser or finer.
 
     Args:
         num_features: Size of the input along ``dim``.
@@ -53,7 +54,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         checksum, dim: As for :class:`RateAllocatedECDQ`.
 
     Example:
-        >>> z = torch.randn(64, 8, 200).cumsum(2)
+        >>> z = torch.randn(32, 8, 64).cumsum(2)
         >>> quantizer = ContextQuantizer(8, bits_per_position=16, dim=1).fit(z)
         >>> torch.equal(quantizer.decompress(quantizer.compress(z), shape=z.shape[2:]), quantizer(z))
         True
@@ -63,6 +64,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
 
     _settings = ("bits_per_position", "states", "cap", "checksum")
     _fit_results = ("bits", "position_axes", "group_edges", "is_rotated", "has_network")
+    _watched = ("header", *buffer_shapes(1, Grid()))
 
     def __init__(
         self,
@@ -87,10 +89,6 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         self.is_rotated = False
         self.has_network = False
         self._finish_init()
-
-    @property
-    def _watched(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("header", *self._blank_buffers())
 
     @property
     def grid(self) -> Grid:
@@ -128,7 +126,8 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         """Set the layer up from data, in one pass and bounded memory, and return it.
 
         Args:
-            x: A tensor, or an iterable of batches of any sizes, each ``x``, ``(x, y)`` or ``(x, y, mask)``.
+            x: A tensor, or an iterable of batches of any sizes, each ``x``, ``(x, y)`` or ``(x, y, mask)``. A position
+                counts only if the mask keeps all of its features.
             y, targets: They are accepted as for any layer, and are not used.
             distributed: As for :meth:`Quantizer.fit`.
             progress: Show a bar while the network learns, which can take a few minutes.
@@ -190,12 +189,17 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         passes = code.search(rows, request)
         bits = code.bits(passes)
         if rows.requires_grad:
-            bits = straight_through(bits, sum(bits_with_slope(code.coder, each).sum((1, 2)) for each in passes))
+            bits = straight_through(bits, torch.stack([self._smooth_bits(coded) for coded in passes]).sum(0))
         symbols = code.symbols(passes)
         if request.room is None:  # Every level is zero.
             symbols = symbols[..., :-1]
         bits = bits.to(self._like.device)
         return Quantized(straight_through(code.values(passes), rows), symbols, bits, bits.new_zeros(()))
+
+    def _smooth_bits(self, coded: Coded) -> Tensor:
+        """Tables are flat in their tails, so their own slope would not pull far values back."""
+        bits = smooth_bits(coded.original_steps, coded.prior.spread, self.grid.rounding_error)
+        return coded.prior.zero_if_unused(bits).sum((1, 2))
 
     def _read(
         self, z: Any, mask: Tensor | None, counter: Counter = 0, max_bytes: MaxBytes = None, is_sent: bool = False

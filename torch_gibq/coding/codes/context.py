@@ -186,10 +186,7 @@ class ContextCode(EntropyCode):
         def search(turn: Turn, prior: Prior) -> Coded:
             part = channels[:, turn.positions, turn.channels]
             coded = self._search_pass(part, prior)
-            if choice.is_sent is None:
-                return coded
-            sent = self.coder.from_symbols(coded.symbols * from_numpy(choice.is_sent, part)[:, None, None], prior)
-            return coded._replace(symbols=sent.symbols, states=sent.states)
+            return coded if choice.is_sent is None else _zero_unless(choice.is_sent, coded)
 
         return self._passes(choice, search)
 
@@ -276,6 +273,13 @@ class ContextCode(EntropyCode):
     @property
     def _level_arguments(self) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
         return np.zeros((1, 1), np.int32), _LEVEL_TABLES[self.is_capped], ContextMachine()
+
+
+def _zero_unless(is_sent: np.ndarray, coded: Coded) -> Coded:
+    """Zeros keep a trellis in its first state."""
+    kept = from_numpy(is_sent, coded.symbols)[:, None, None]
+    states = None if coded.states is None else coded.states * kept
+    return coded._replace(symbols=coded.symbols * kept, states=states)
 
 
 def _has_values(request: Request) -> np.ndarray:

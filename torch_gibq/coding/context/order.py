@@ -49,7 +49,8 @@ def as_map(shape: tuple[int, ...]) -> tuple[int, int]:
 def coding_order(shape: tuple[int, ...], axes: int) -> Order:
     """``axes`` is 2 for a map, or 1 if each row is a sequence of its own."""
     height, width = as_map(shape)
-    phases = _phases_at(*np.indices((height, width)).reshape(2, -1), axes)
+    rows, columns = np.indices((height, width)).reshape(2, -1)
+    phases = _phases_at(rows, columns, axes)
     positions = phases.argsort(kind="stable")
     turns = positions.argsort()
     edges = np.searchsorted(phases[positions], np.arange(PHASES + 1)).tolist()
@@ -71,7 +72,8 @@ def taps_of(shape: tuple[int, ...], axes: int, spacing: np.ndarray | int) -> np.
 def earlier_taps(phase: int, axes: int) -> np.ndarray:
     """Return which taps of a position in that phase belong to earlier phases."""
     place = np.argwhere(PATTERNS[axes] == phase)[0]
-    return _phases_at(*(place + SPACINGS[axes][phase] * _OFFSETS[axes]).T, axes) < phase
+    rows, columns = (place + SPACINGS[axes][phase] * _OFFSETS[axes]).T
+    return _phases_at(rows, columns, axes) < phase
 
 
 def _phases_at(rows: np.ndarray, columns: np.ndarray, axes: int) -> np.ndarray:

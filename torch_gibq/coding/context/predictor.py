@@ -126,7 +126,7 @@ class Canvas:
     def predict(self, turn: Turn) -> tuple[Array, Array]:
         """Return the means, and by how many octaves the scales differ from the usual ones."""
         weights = self._weights
-        group, phase, positions, channels = turn
+        _, phase, positions, channels = turn
         known = slice(channels.stop)
         linear = weights.linear[phase, :, known, channels].reshape(TAPS * channels.stop, -1)
         means = flatten(self._at_taps(self._values[..., known], positions), 2) @ linear

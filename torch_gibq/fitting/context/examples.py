@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_gibq.coding.codes.context import ContextCode
 from torch_gibq.coding.context.predictor import STEP_OCTAVES
 from torch_gibq.coding.rates import LEVELS_PER_OCTAVE
+from torch_gibq.coding.request import Request
 
 from .pieces import Pieces
 
@@ -34,13 +35,17 @@ def various_levels(count: int, random: torch.Generator) -> Tensor:
 
 def code_examples(code: ContextCode, pieces: Pieces, levels: Tensor, channels: int) -> Examples:
     """Code the pieces for real. A predictor that is fitted on simulated noise can do worse than none."""
+
+    def in_deviations(parts: list[Tensor], request: Request) -> Tensor:
+        return (code.channels(parts, request)[..., :channels] / code.deviation[:channels]).float()
+
     targets = []
     rebuilt = []
     for chunk in pieces.chunks(CHUNK_ELEMENTS):
         request = pieces[chunk].request(levels[chunk])
         passes = code.search(pieces[chunk].rows, request)
         received = [coded.prior.zero_if_unused(code.coder.values(coded)) for coded in passes]
-        for results, parts in ((targets, [coded.original for coded in passes]), (rebuilt, received)):
-            results.append((code.channels(parts, request)[..., :channels] / code.deviation[:channels]).float())
+        targets.append(in_deviations([coded.original for coded in passes], request))
+        rebuilt.append(in_deviations(received, request))
     shape = (*pieces.values.shape[:3], channels)
     return Examples(pieces, levels, torch.cat(targets).view(shape), torch.cat(rebuilt).view(shape))

@@ -62,11 +62,11 @@ def fit_context(pieces: Pieces, goal: Goal) -> ContextCode:
     if len(pieces) > 1 and group_edges[-1]:
         random = torch.Generator().manual_seed(0)
         linear = _linear_code(plain, group_edges, judge, random)
-        best = judge.better(best, linear)
+        best = judge.better(best, linear, max(_LEAST_GAIN, judge.chance_gain(group_edges[-1])))
         if training.positions >= _FEWEST_NETWORK_POSITIONS and goal.network_steps:
             network = _network_code(linear, judge, random)
             if network.has_network:
-                best = judge.better(best, judge.settled(network))
+                best = judge.better(best, judge.settled(network), _LEAST_GAIN)
     return _settled(best, pieces, goal)
 
 
@@ -130,8 +130,14 @@ class _Judge:
         bits, error = bits_and_error(code, self.held_out)
         return bits if code.only_rounds else bits + error / (code.step**2 * self.goal.grid.error_per_bit)
 
-    def better(self, simpler: ContextCode, other: ContextCode) -> ContextCode:
-        return other if self.cost(other) < (1 - _LEAST_GAIN) * self.cost(simpler) else simpler
+    def better(self, simpler: ContextCode, other: ContextCode, least_gain: float) -> ContextCode:
+        return other if self.cost(other) < (1 - least_gain) * self.cost(simpler) else simpler
+
+    def chance_gain(self, channels: int) -> float:
+        """Return the share by which the errors of two equally good codes may differ on so few held-out values."""
+        if self.goal.bits_per_position is None:
+            return 0.0
+        return 2 / math.sqrt(self.held_out.positions * channels)
 
     def _error_at(self, budget: float, code: ContextCode) -> float:
         """The level search leaves a few bits unspent, which can be worth more than one code's lead on another."""
