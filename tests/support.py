@@ -1,7 +1,9 @@
 """Small layers and data that many tests share. Every layer here maps 8 features to 8 values."""
 
 import copy
+import dataclasses
 import functools
+import math
 import os
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import pytest
 import torch
 
 import torch_gibq as gibq
+from torch_gibq.coding.context.predictor import Weights, exact_weights
 
 FEATURES = 8
 BITS = 24
@@ -28,8 +31,14 @@ _FIXED_RATE = {
     "block_vq_own": functools.partial(gibq.BlockVQ, shared_codebook=False),
     "vmivq": gibq.VMIVQ,
 }
+_CONTEXTUAL = {
+    "context": gibq.ContextQuantizer,
+    "context_priced": functools.partial(gibq.ContextQuantizer, states=1),
+    "context_rounding": functools.partial(gibq.ContextQuantizer, states=0),
+}
 VARIABLE_RATE, FIXED_RATE = tuple(_VARIABLE_RATE), tuple(_FIXED_RATE)
 CAPPED = tuple(_CAPPED)
+CONTEXTUAL = tuple(_CONTEXTUAL)
 DITHERED = ("ecdq", "d4")
 QUANTIZERS = (*VARIABLE_RATE, *FIXED_RATE)
 LAYERS = (*QUANTIZERS, "projection", "codec")
@@ -41,7 +50,9 @@ def each(names):
 
 
 def build(name, features=FEATURES, bits=BITS, *, targets=FEATURES, **options):
-    """A new layer. For a fixed rate, `bits` counts one position, and blocks hold two features if they can."""
+    """A new layer. With a context or a fixed rate, `bits` counts one position. Blocks hold two features if they can."""
+    if name in _CONTEXTUAL:
+        return _CONTEXTUAL[name](features, bits, **options)
     if name in _VARIABLE_RATE | _CAPPED:
         return (_VARIABLE_RATE | _CAPPED)[name](features, bits, **options)
     if name in _FIXED_RATE:
@@ -68,15 +79,42 @@ def held_out(*shape):
     return task(torch.Size(shape).numel(), seed=1)[0].view(*shape, FEATURES)
 
 
+CORRELATION = 0.9
+
+
+def markov(samples, *shape, features=FEATURES, seed=0):
+    """A Gauss-Markov process of unit variance along each position dimension, with independent features last."""
+    z = torch.randn(samples, *shape, features, generator=torch.Generator().manual_seed(seed))
+    for dim in range(1, z.dim() - 1):
+        lines = z.movedim(dim, 0)
+        for index in range(1, len(lines)):
+            lines[index] = CORRELATION * lines[index - 1] + math.sqrt(1 - CORRELATION**2) * lines[index]
+    return z
+
+
+def sequences(samples=32, length=64, *, seed=0):
+    """Features with the scales and means of `task()`, whose neighbours are alike."""
+    return markov(samples, length, seed=seed) * torch.linspace(2, 0.7, FEATURES) + torch.linspace(-1, 1, FEATURES)
+
+
 def fitted(name, bits=BITS, **options):
-    """The caller's own copy of a layer that was fitted on `task()`, in eval mode."""
+    """The caller's own copy of a layer in eval mode, fitted on `task()` or, with a context, on `sequences()`."""
     return copy.deepcopy(_fitted(name, bits, **options))
 
 
 @functools.cache
 def _fitted(name, bits, **options):
     with torch.random.fork_rng([]):
-        return build(name, bits=bits, **options).fit(*task()).eval()
+        data = [sequences()] if name in CONTEXTUAL else task()
+        return build(name, bits=bits, **options).fit(*data).eval()
+
+
+def with_random_network(layer):
+    """Give a fitted context layer a network and three groups of channels, which would take long to fit."""
+    random = torch.Generator().manual_seed(0)
+    weights = Weights(*(each + 0.02 * torch.randn(each.shape, generator=random) for each in layer.code.weights))
+    changes = {"weights": exact_weights(weights), "has_network": True, "group_edges": (0, 1, 3, FEATURES)}
+    return layer.take_code(dataclasses.replace(layer.code, **changes))
 
 
 def mean_bits(packets):

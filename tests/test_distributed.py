@@ -128,6 +128,26 @@ def error_on_one_rank(cause, rank):
     return str(caught.value), model[0].fitted
 
 
+def random_walks():
+    return torch.randn(32, 48, 4, generator=torch.Generator().manual_seed(0)).cumsum(1)
+
+
+def context_fit(cut, rank):
+    """The second rank's sequences are larger, so a fit on one shard would miss the budget."""
+    z = random_walks() * torch.where(torch.arange(32) < 8, 1, 3)[:, None, None]
+    own = z[cut:] if rank else z[:cut]
+    layer = gibq.calibrate(gibq.ContextQuantizer(4, 8), [own] if len(own) else [])
+    report = {"fitted": snapshot(layer), "bits": layer.quantize(z).bits.mean() / 48}
+    return {**report, "followed": snapshot(layer.rebudget(2 * own))}
+
+
+def context_fit_on_unlike_shards(rank):
+    z = random_walks()
+    with pytest.raises(ValueError) as caught:
+        gibq.ContextQuantizer(4, 8).fit(z.view(32, 6, 8, 4) if rank else z)
+    return str(caught.value)
+
+
 def fit_alone(rank):
     return rank == 0 and gibq.calibrate(network("ecdq"), data(), distributed=False)[1].fitted
 
@@ -202,7 +222,9 @@ def play(rank, folder):
     scenarios |= {f"two forwards, {name}": partial(two_forwards_before_backward, name) for name in QUANTIZERS}
     scenarios |= {f"bad {cause}": partial(error_on_one_rank, cause) for cause in ("data", "loader")}
     scenarios |= {f"insert, {setup}": partial(insert_and_train, SETUPS[setup][0], folder) for setup in SETUPS}
+    scenarios |= {f"context, cut at {cut}": partial(context_fit, cut) for cut in (0, 8)}
     for scenario in (
+        context_fit_on_unlike_shards,
         linear_fits,
         class_missing_on_one_rank,
         dead_codes_on_one_rank,
@@ -269,6 +291,17 @@ def test_the_budget_holds_on_the_union_of_the_shards(results, name):
     packets = model[1].compress(model[0](data()[0]))
     assert 8 * sum(map(len, packets)) / ROWS == pytest.approx(20, rel=0.05)
     assert model[1].active_features <= 5
+
+
+@pytest.mark.parametrize("cut", [0, 8])
+def test_a_context_layer_is_fitted_on_the_union_of_the_shards(results, cut):
+    first, second = results(f"context, cut at {cut}")
+    assert_equal(first, second)
+    assert float(first["bits"]) == pytest.approx(8, rel=0.03)
+
+
+def test_sequences_on_one_rank_and_maps_on_another_stop_both(results):
+    assert all("1 position dimensions, and another 2" in error for error in results("context_fit_on_unlike_shards"))
 
 
 @pytest.mark.parametrize("name", QUANTIZERS)

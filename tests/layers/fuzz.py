@@ -11,7 +11,18 @@ import sys
 from collections import Counter
 
 import torch
-from support import BITS, CAPPED, QUANTIZERS, build, fitted, has_state, held_out, snapshot
+from support import (
+    BITS,
+    CAPPED,
+    CONTEXTUAL,
+    QUANTIZERS,
+    build,
+    fitted,
+    has_state,
+    held_out,
+    snapshot,
+    with_random_network,
+)
 
 import torch_gibq as gibq
 
@@ -26,6 +37,13 @@ CONDITIONAL = {"conditional": 32, "conditional_rounding": 1}
 
 def new_layer(name):
     return gibq.ConditionalQuantizer(CONDITIONAL[name]) if name in CONDITIONAL else build(name)
+
+
+def sender(name):
+    if name in CONDITIONAL:
+        return new_layer(name)
+    layer = fitted(name, 96 if name in CAPPED else BITS)
+    return with_random_network(layer) if name == "context" else layer
 
 
 def scales_for(*shape):
@@ -107,8 +125,8 @@ def load_damaged(name, state, packet, dice):
 def fuzz(rounds):
     dice, outcomes = random.Random(0), Counter()
     torch.manual_seed(0)
-    for name in (*QUANTIZERS, *CAPPED, *CONDITIONAL):
-        layer = new_layer(name) if name in CONDITIONAL else fitted(name, 96 if name in CAPPED else BITS)
+    for name in (*QUANTIZERS, *CAPPED, *CONDITIONAL, *CONTEXTUAL):
+        layer = sender(name)
         z = held_out(4, 3) * torch.tensor([0.1, 1, 30, 1e5])[:, None, None]
         packets = layer.compress(*sender_arguments(layer, z))
         for _ in range(rounds):

@@ -7,7 +7,7 @@ import pytest
 import safetensors.torch
 import torch
 import torch.distributed as dist
-from support import LAYERS, QUANTIZERS, build, each, fitted, has_state, held_out, snapshot
+from support import CONTEXTUAL, LAYERS, QUANTIZERS, build, each, fitted, has_state, held_out, snapshot
 from torch import nn
 
 import torch_gibq as gibq
@@ -27,14 +27,14 @@ def assert_same_layer(receiver, sender):
         assert torch.equal(receiver.decompress(sender.compress(z)), sender(z))
 
 
-@each(LAYERS)
+@each([*LAYERS, *CONTEXTUAL])
 def test_fitted_loads_into_fresh_inside_a_model(name):
     sender, receiver = (nn.Sequential(nn.ReLU(), nn.Sequential(layer)) for layer in (fitted(name), build(name)))
     receiver.load_state_dict(through_a_file(sender.state_dict()))
     assert_same_layer(receiver[1][0], sender[1][0])
 
 
-@each(LAYERS)
+@each([*LAYERS, "context"])
 def test_fresh_loads_into_fitted(name):
     layer, fresh = fitted(name), build(name)
     layer.load_state_dict(through_a_file(fresh.state_dict()))
@@ -44,14 +44,14 @@ def test_fresh_loads_into_fitted(name):
             layer(held_out(1))
 
 
-@each([*QUANTIZERS, "codec"])
+@each([*QUANTIZERS, "codec", "context"])
 def test_one_budget_loads_into_another_through_safetensors(name):
     sender, receiver = fitted(name, 40, checksum=True), fitted(name)
     receiver.load_state_dict(safetensors.torch.load(safetensors.torch.save(sender.state_dict())))
     assert_same_layer(receiver, sender)
 
 
-@each(LAYERS)
+@each([*LAYERS, "context"])
 def test_a_layer_built_on_the_meta_device_takes_a_checkpoint(name):
     with torch.device("meta"):
         receiver = build(name)
@@ -59,7 +59,7 @@ def test_a_layer_built_on_the_meta_device_takes_a_checkpoint(name):
     assert_same_layer(receiver, fitted(name))
 
 
-@each(LAYERS)
+@each([*LAYERS, "context"])
 def test_loading_keeps_the_parameters_and_shares_nothing_with_the_checkpoint(name):
     layer, state = build(name), snapshot(fitted(name))
     parameters = list(layer.parameters())

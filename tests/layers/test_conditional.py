@@ -27,7 +27,7 @@ def cost(quantizer, y, scales, means):
     return mean_bits(packets) / float(0.5 * (variance / level).log2().clamp(min=0).sum() / len(y))
 
 
-@each_size
+@pytest.mark.parametrize("states", [0, 1, 4, 32])
 @pytest.mark.parametrize("with_means", [False, True])
 def test_packets_decode_alone_to_what_forward_gives(states, with_means):
     y, scales, means = latent(3, 5, 20, 11)
@@ -38,6 +38,27 @@ def test_packets_decode_alone_to_what_forward_gives(states, with_means):
         quantizer.decompress(packets[2:], scales[2:], means[2:] if with_means else None)[0], result.values[2]
     )
     assert all(-8 < 8 * len(packet) - bits < 10 for packet, bits in zip(packets, result.bits, strict=True))
+
+
+@pytest.mark.parametrize("step", [1.0, 0.25])
+def test_without_states_values_are_only_rounded_about_their_means(step):
+    y, scales, means = latent(3, 4000)
+    sender, receiver = gibq.ConditionalQuantizer(0, step=step), gibq.ConditionalQuantizer()
+    points, scales = ((y - means) / step).round(), scales / 3
+    receiver.load_state_dict(sender.state_dict())
+    packets = sender.compress(y, scales, means)
+    assert torch.equal(receiver.decompress(packets, scales, means), points * step + means)
+
+    sender.fit(y, scales, means)
+    assert torch.equal(sender.quantize(y, scales, means).symbols, points.long())
+    assert mean_bits(sender.compress(y, scales, means)) < 0.9 * mean_bits(packets)
+
+
+def test_rounded_values_cost_their_gaussian_code_length():
+    y, scales, means = latent(2, 20_000, low=0.5)
+    points, normal = (y - means).round().double(), torch.distributions.Normal(0, scales.double())
+    ideal = -(normal.cdf(points + 0.5) - normal.cdf(points - 0.5)).log2().sum(1).mean()
+    assert 1 < mean_bits(gibq.ConditionalQuantizer(0).compress(y, scales, means)) / ideal < 1.02
 
 
 @pytest.mark.parametrize(("states", "most"), [(1, 1.10), (8, 1.05), (32, 1.04)])

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from support import (
     BITS,
     CAPPED,
+    CONTEXTUAL,
     FEATURES,
     FIXED_RATE,
     LAYERS,
@@ -52,7 +53,7 @@ def test_quantize_agrees_with_forward(name):
     assert result.bits.requires_grad == (name in VARIABLE_RATE)
 
 
-@each(QUANTIZERS)
+@each([*QUANTIZERS, "context"])
 @pytest.mark.parametrize("training", [False, True])
 def test_gradients_pass_straight_through(name, training):
     z, upstream = held_out(6).requires_grad_(), torch.randn(6, FEATURES)
@@ -67,7 +68,7 @@ def test_descending_the_rate_shortens_real_packets(name):
     assert mean_bits(layer.compress(z - 0.3 * z.grad)) < mean_bits(layer.compress(z)) - 1
 
 
-@each([*LAYERS, *CAPPED])
+@each([*LAYERS, *CAPPED, "context"])
 @pytest.mark.parametrize("training", [False, True])
 def test_forward_changes_no_state(name, training):
     layer = fitted(name).train(training)
@@ -76,7 +77,7 @@ def test_forward_changes_no_state(name, training):
     assert has_state(layer, before)
 
 
-@each([name for name in LAYERS if name != "vmivq"])
+@each([name for name in (*LAYERS, "context") if name != "vmivq"])
 def test_a_layer_that_was_not_fitted_says_so(name):
     layer, z = build(name), held_out(2)
     arguments = {"forward": z, "quantize": z, "compress": z, "decompress": [b""], "rebudget": z}
@@ -85,14 +86,14 @@ def test_a_layer_that_was_not_fitted_says_so(name):
             getattr(layer, method)(arguments[method])
 
 
-@each([*LAYERS, *CAPPED])
+@each([*LAYERS, *CAPPED, "context"])
 def test_channels_first_equals_channels_last(name):
     first, z = build(name, dim=1).eval(), held_out(2, 3, 5)
     first.load_state_dict(fitted(name).state_dict())
     torch.testing.assert_close(first(z.movedim(-1, 1)).movedim(1, -1), fitted(name)(z))
 
 
-@each([*QUANTIZERS, *CAPPED])
+@each([*QUANTIZERS, *CAPPED, *CONTEXTUAL])
 @given(
     samples=st.integers(0, 4),
     shape=st.lists(st.integers(0, 4), max_size=3),
@@ -122,7 +123,7 @@ def test_any_layout_round_trips(name, samples, shape, dtype, masking, checksum, 
     assert all(8 * len(packet) < bits + 8.01 for packet, bits in zip(packets, result.bits, strict=True))
 
 
-@each([*QUANTIZERS, *CAPPED])
+@each([*QUANTIZERS, *CAPPED, *CONTEXTUAL])
 @pytest.mark.parametrize("masking", ["positions", "features"])
 def test_symbols_give_what_the_layer_does(name, masking):
     layer, z = fitted(name), 2 * held_out(5, 150)  # That is more than one stretch of a trellis.
@@ -132,7 +133,7 @@ def test_symbols_give_what_the_layer_does(name, masking):
     assert torch.equal(layer.dequantize(layer.quantize(z).symbols), layer(z))
 
 
-@each(["trellis", "block_vq"])
+@each(["trellis", "block_vq", "context"])
 def test_bad_symbols_are_named(name):
     with pytest.raises(ValueError, match="integer tensor"):
         fitted(name).dequantize(held_out(2))
@@ -176,7 +177,7 @@ def test_masked_features_are_not_read_and_leave_the_others_accurate(name):
     assert (decoded - z)[mask].square().mean() < 1.5 * (layer(z) - z).square().mean()
 
 
-@each(LAYERS)
+@each([*LAYERS, "context"])
 @pytest.mark.parametrize(
     ("z", "message"),
     [
@@ -192,7 +193,7 @@ def test_bad_input_is_named_with_its_layer_and_remedy(name, z, message):
         layer(z)
 
 
-@each(["ecdq", "block_vq"])
+@each(["ecdq", "block_vq", "context"])
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -214,7 +215,7 @@ def test_bad_arguments_of_decompress_are_named(name, arguments, message):
         fitted(name).decompress(**{"packets": [b"abc"], **arguments})
 
 
-@each(["ecdq", "block_vq"])
+@each(["ecdq", "block_vq", "context"])
 def test_numpy_arguments_and_byte_buffers_serve(name):
     layer, z, mask = fitted(name), held_out(2, 3), np.array([[1, 1, 0], [1, 0, 0]])
     packets = layer.compress(z, mask, counter=np.arange(2))

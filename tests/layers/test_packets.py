@@ -10,6 +10,7 @@ import torch
 from support import (
     BITS,
     CAPPED,
+    CONTEXTUAL,
     FIXED_RATE,
     QUANTIZERS,
     VARIABLE_RATE,
@@ -68,7 +69,7 @@ def test_another_process_with_another_seed_thread_count_and_instruction_set_deco
     torch.testing.assert_close(decoded["codec"], layers["codec"](z, counter=counter))
 
 
-@each(QUANTIZERS)
+@each([*QUANTIZERS, *CONTEXTUAL])
 def test_a_packet_does_not_depend_on_its_place_in_the_batch(name):
     layer, z, order = fitted(name), held_out(12, 2), torch.randperm(12)
     packets, expected = layer.compress(z, counter=torch.arange(12)), layer(z, counter=torch.arange(12))
@@ -95,7 +96,7 @@ def test_ending_on_a_byte_costs_under_three_bits(name):
     assert excess == pytest.approx(ENDING_BITS, abs=0.4)
 
 
-@each(SENDERS)
+@each([*SENDERS, "context"])
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf, -torch.inf])
 def test_values_that_are_not_finite_are_refused(name, poison):
     z = held_out(3)
@@ -125,7 +126,7 @@ def damaged(packet):
     yield from (packet + b"\0", packet + b"\1", b"\xff" * len(packet), random.Random(0).randbytes(500))
 
 
-@each(SENDERS)
+@each([*SENDERS, *CONTEXTUAL])
 def test_damage_gives_the_documented_error_or_finite_values(name):
     layer, refused = fitted(name), 0
     for packet in damaged(layer.compress(held_out(1))[0]):
@@ -145,7 +146,7 @@ def test_the_checksum_catches_all_damage_and_foreign_packets(name):
             layer.decompress([packet])
 
 
-@each(QUANTIZERS)
+@each([*QUANTIZERS, "context"])
 def test_the_checksum_catches_another_shape_mask_or_counter_but_allows_other_padding(name):
     layer, z, mask = fitted(name, BITS + 32, checksum=True), held_out(1, 4), torch.tensor([[1, 0, 1, 0]])
     packets = layer.compress(z, mask, counter=7)
@@ -155,7 +156,7 @@ def test_the_checksum_catches_another_shape_mask_or_counter_but_allows_other_pad
     assert torch.equal(layer.decompress(packets, (3,), mask[:, :3], counter=7), layer(z, mask, counter=7)[:, :3])
 
 
-@each(["ecdq", "trellis", "block_vq"])
+@each(["ecdq", "trellis", "block_vq", "context"])
 def test_limits_refuse_before_allocating(name):
     layer, positions = fitted(name), MAX_ELEMENTS // 8
     calls = [

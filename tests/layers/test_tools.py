@@ -48,7 +48,7 @@ AVERAGES = {
 }
 
 
-@each(QUANTIZERS)
+@each([*QUANTIZERS, "context"])
 @pytest.mark.parametrize("kind", AVERAGES)
 def test_the_checkpoint_of_an_average_decodes_its_packets(name, kind):
     average, receiver, z = AVERAGES[kind](fitted(name)), build(name).eval(), held_out(200)
@@ -69,7 +69,7 @@ def test_an_average_across_a_refit_lies_between_the_two(name):
     assert torch.equal(average.module.decompress(average.module.compress(z)), average(z))
 
 
-@each(QUANTIZERS)
+@each([*QUANTIZERS, "context"])
 @pytest.mark.parametrize("value", [0.0, -1.0, 1e9, torch.nan])
 def test_any_write_to_a_buffer_leaves_a_layer_that_works_or_says_why(name, value):
     for key in fitted(name).state_dict():
@@ -155,7 +155,7 @@ def test_save_pretrained_says_how_to_get_the_bottleneck_back(tmp_path):
     assert "save_pretrained" not in vars(gibq.remove(model))
 
 
-@each(LAYERS)
+@each([*LAYERS, "context"])
 def test_load_hooks_run(name):
     layer, seen = build(name), []
     layer._register_load_state_dict_pre_hook(lambda *_: seen.append("before"))

@@ -7,6 +7,7 @@ import tracemalloc
 import pytest
 import torch
 from support import (
+    CONTEXTUAL,
     FEATURES,
     LAYERS,
     QUANTIZERS,
@@ -37,7 +38,7 @@ def has_finite_gradients(module):
     return all(parameter.grad.isfinite().all() for parameter in module.parameters())
 
 
-@each(LAYERS)
+@each([*LAYERS, *CONTEXTUAL])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_autocast_trains_and_changes_no_result(name, dtype):
     encoder, layer = nn.Linear(8, 8), fitted(name)
@@ -50,7 +51,7 @@ def test_autocast_trains_and_changes_no_result(name, dtype):
     assert has_finite_gradients(encoder) and has_finite_gradients(layer)
 
 
-@each(LAYERS)
+@each([*LAYERS, "context"])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
 def test_a_cast_of_the_parent_keeps_the_packets(name, dtype):
     layer, z = fitted(name), held_out(64).to(dtype).requires_grad_()
@@ -86,7 +87,7 @@ def test_float64_as_the_default_dtype_works(name):
         torch.set_default_dtype(torch.float32)
 
 
-@each(LAYERS)
+@each([*LAYERS, *CONTEXTUAL])
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
 @pytest.mark.parametrize("place", ["input", "gradient"])
 def test_a_batch_that_is_not_finite_shows_and_leaves_the_state(name, poison, place):
@@ -100,7 +101,7 @@ def test_a_batch_that_is_not_finite_shows_and_leaves_the_state(name, poison, pla
     assert has_state(layer, before)
 
 
-@each(QUANTIZERS)
+@each([*QUANTIZERS, *CONTEXTUAL])
 @pytest.mark.parametrize("distance", [1e4, 1e12])
 def test_far_values_have_finite_bits_and_a_pull_back(name, distance):
     z = (distance * held_out(4).sign()).requires_grad_()
@@ -118,7 +119,7 @@ def test_a_step_near_zero_has_finite_bits_with_a_gradient(name):
     assert bits.isfinite().all() and z.grad.isfinite().all() and z.grad.all()
 
 
-@each(LAYERS)
+@each([*LAYERS, "context"])
 @pytest.mark.parametrize("frozen", [False, True])
 def test_an_eval_layer_inside_a_model_passes_gradients_and_keeps_its_state(name, frozen):
     layer = fitted(name).requires_grad_(not frozen)
@@ -130,7 +131,7 @@ def test_an_eval_layer_inside_a_model_passes_gradients_and_keeps_its_state(name,
     assert has_state(layer, before)
 
 
-@each(LAYERS)
+@each([*LAYERS, "context"])
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_activation_checkpointing_equals_a_plain_run(name, reentrant):
     def run(call):
@@ -159,7 +160,7 @@ def test_500_steps_leave_no_tensor_behind_and_the_layer_copies(name):
     assert torch.equal(copy.deepcopy(layer).eval()(z), layer.eval()(z))
 
 
-@each(QUANTIZERS)
+@each([*QUANTIZERS, *CONTEXTUAL])
 def test_nan_padding_under_a_mask_changes_nothing(name):
     plain, masked = fitted(name).train(name == "vmivq"), fitted(name).train(name == "vmivq")
     z = held_out(6, 3).requires_grad_()
@@ -178,7 +179,7 @@ def test_nan_padding_under_a_mask_changes_nothing(name):
     assert has_state(masked, plain.state_dict())
 
 
-@each(QUANTIZERS)
+@each([*QUANTIZERS, *CONTEXTUAL])
 def test_a_batch_that_is_masked_whole_costs_nothing(name):
     layer, z = fitted(name).train(), torch.full((2, 3, 8), torch.nan, requires_grad=True)
     result = layer.quantize(z, torch.zeros(2, 3, dtype=torch.bool))
