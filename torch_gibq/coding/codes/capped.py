@@ -57,13 +57,7 @@ class CappedCode(FixedCode):
     def prior(self, request: Request, earlier: Sequence[Coded]) -> Prior:
         """Without an opening in the request, it is the fixed prior, from which both ends start."""
         fixed = super().prior(request, earlier)
-        opening = request.opening
-        if opening is None:
-            return fixed
-        ranks = from_numpy(self.searcher.feature_ranks, self.mean) + cast(opening.rank_shift, "int32")
-        level = opening.level.clip(-HIGHEST_LEVEL, EMPTY_LEVEL)
-        zoom = look_up(from_numpy(STEP_FACTORS, self.mean), level + HIGHEST_LEVEL)
-        return fixed._replace(tables=tables_for_ranks(ranks), zoom=zoom, choice=opening)
+        return fixed if request.opening is None else self._opened(fixed, request.opening)
 
     def search(self, values: Array, request: Request) -> list[Coded]:
         """The opening and the symbols depend on each other, so one compiled loop looks for both."""
@@ -72,7 +66,7 @@ class CappedCode(FixedCode):
         steps = fixed.in_steps(chosen)
         room = [self.room] if request.room is None else request.room
         symbols, states, fields = self._choose(steps, fixed.used, room)
-        return [Coded(self._opened(request, fields), symbols, states, chosen, steps)]
+        return [Coded(self._opened(fixed, _as_opening(fields)), symbols, states, chosen, steps)]
 
     def check(self, passes: Sequence[Coded]) -> None:
         """The steps grow with the values, so none is too large."""
@@ -93,7 +87,7 @@ class CappedCode(FixedCode):
         ranks = self.searcher.ranks(request.positions, None if fixed.used is None else as_numpy(fixed.used))
         fields = opening_fields(symbols, decoder.lengths, self.searcher.usual_levels(ranks, decoder.lengths))
         _check_opening(Opening(*fields[:, :, 0, 0]), fixed)
-        return [self.coder.read(decoder, self._opened(request, from_numpy(fields, self.mean)))]
+        return [self.coder.read(decoder, self._opened(fixed, _as_opening(from_numpy(fields, self.mean))))]
 
     def bits(self, passes: Sequence[Coded]) -> Array:
         return 8 * cast(passes[0].prior.choice.length[:, 0, 0], "float32")
@@ -117,13 +111,19 @@ class CappedCode(FixedCode):
 
         return choose(self.searcher, detached(steps), used, room)
 
-    def _opened(self, request: Request, fields: Array) -> Prior:
-        opening = Opening(*[fields[index] for index in range(len(Opening._fields))])
-        return self.prior(request._replace(opening=opening), [])
+    def _opened(self, fixed: Prior, opening: Opening) -> Prior:
+        ranks = from_numpy(self.searcher.feature_ranks, self.mean) + cast(opening.rank_shift, "int32")
+        level = opening.level.clip(-HIGHEST_LEVEL, EMPTY_LEVEL)
+        zoom = look_up(from_numpy(STEP_FACTORS, self.mean), level + HIGHEST_LEVEL)
+        return fixed._replace(tables=tables_for_ranks(ranks), zoom=zoom, choice=opening)
 
     def _opening_tables(self) -> tuple[np.ndarray, np.ndarray, ContextMachine]:
         model = self.coder.model
         return model.contexts * np.array([[GAIN_TABLE, DISTANCE_TABLE]]), model.cdf_rows(), ContextMachine()
+
+
+def _as_opening(fields: Array) -> Opening:
+    return Opening(*[fields[index] for index in range(len(Opening._fields))])
 
 
 def _check_opening(opening: Opening, prior: Prior) -> None:
