@@ -35,7 +35,7 @@ def test_a_step_of_one_meets_the_budget_on_new_images(codec):
 
 def test_it_needs_far_fewer_bytes_than_the_rounded_latent_under_xz(codec):
     encoder, decoder = cosine_transforms(gain=12.0)
-    x = pictures(1, 128, 128)
+    x = pictures(1)
     with torch.no_grad():
         symbols = encoder(x).round()
         theirs = error(decoder(symbols), x)

@@ -78,14 +78,12 @@ def stock_bytes_and_image(model, x):
         return sum(len(strings[0]) for strings in sent["strings"]), model.decompress(sent["strings"], sent["shape"])["x_hat"]
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] if "elic" in name else []) for name in ARCHITECTURES]
-)
-@pytest.mark.parametrize("photos", [0, 3])
+@pytest.mark.parametrize("name", ARCHITECTURES)
+@pytest.mark.parametrize("photos", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_exact_gives_the_very_pixels_of_each_architecture(name, photos, tmp_path):
     model = lively(name)
     model.update(force=True)
-    gibq.save(requantize(model, pictures(photos) if photos else None, exact=True), tmp_path / "codec")
+    gibq.save(requantize(model, pictures(photos, 192, 192) if photos else None, exact=True), tmp_path / "codec")
     codec = gibq.load(ARCHITECTURES[name](), tmp_path / "codec")
     x = pictures(1, 192, 192)
     files = codec.compress(x)
@@ -160,6 +158,9 @@ def test_each_architecture_codes_any_size_and_is_saved(name, tmp_path):
     before = snapshot(model)
     codec = requantize(model, states=4)
     assert has_state(model, before)
+    # Without images, the trellis amplifies narrow values at any step, since trained decoders shrink them. These decoders
+    # are untrained, so only without that gain can the image be held to the model's own.
+    codec.coder(Coding.TRELLIS).amplification.zero_()
     images = [pictures(1, *size)[0] for size in ((1, 1), (70, 131), (192, 192))]
     packets = codec.compress(images, step=1 / 128)
     gibq.save(codec, tmp_path / "codec")

@@ -41,6 +41,7 @@ class LatentCoder(nn.Module):
 
     amplification: Tensor
     """A decoder that was trained on noise shrinks narrow values. Centroids are shrunk already, so this undoes it."""
+    floors_densities = True
 
     def __init__(self, amplification: Sequence[float] = (0.0, 0.0, 0.0)) -> None:
         super().__init__()

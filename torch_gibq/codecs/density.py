@@ -1,6 +1,7 @@
 """Coding tables for a density that a model has learned for each channel of a latent."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,14 +12,23 @@ from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, Entropy
 from torch_gibq.coding.grid_coder import GridCoder
 from torch_gibq.coding.grids import Grid
 from torch_gibq.coding.prior import Prior
-from torch_gibq.coding.tokens import token_cells
+from torch_gibq.coding.tokens import PRECISION_BITS, token_cells
 from torch_gibq.layers.stored import StoredModule
 
 _NEGLIGIBLE = 1e-8
 _ESCAPE = 1e-6
+_FLOOR = 2.0**-16
+_LEAST = 2.0**-PRECISION_BITS
+_SPARE_TOKENS = 4
 
 
-class Density(StoredModule[EntropyCode]):
+@dataclass(frozen=True)
+class _Codes:
+    plain: EntropyCode
+    with_floor: EntropyCode
+
+
+class Density(StoredModule[_Codes]):
     """Rounds each channel about its median, and codes it with a coder that is safe on any bytes.
 
     Args:
@@ -41,13 +51,18 @@ class Density(StoredModule[EntropyCode]):
         self._finish_init()
         self._assign(_tables_of(median, cumulative))
 
-    def compress(self, z: Tensor) -> list[bytes]:
+    def compress(self, z: Tensor, *, has_floor: bool) -> list[bytes]:
+        """``has_floor`` makes unusual values cost no more than in CompressAI's strings. Files of format 2 lack it."""
         if not z.isfinite().all():
             raise ValueError("the model's side information holds NaN or infinite values.")
-        return self._require_fitted().encode(z, self._prior(len(z), z.shape[2:]))
+        return self._code(has_floor).encode(z, self._prior(len(z), z.shape[2:]))
 
-    def decompress(self, strings: Sequence[bytes], size: Sequence[int]) -> Tensor:
-        return self._require_fitted().decode(strings, self._prior(len(strings), size)).to(self.output_dtype)
+    def decompress(self, strings: Sequence[bytes], size: Sequence[int], *, has_floor: bool) -> Tensor:
+        return self._code(has_floor).decode(strings, self._prior(len(strings), size)).to(self.output_dtype)
+
+    def _code(self, has_floor: bool) -> EntropyCode:
+        codes = self._require_fitted()
+        return codes.with_floor if has_floor else codes.plain
 
     def _prior(self, samples: int, size: Sequence[int]) -> Prior:
         """Each channel has a table of its own."""
@@ -62,9 +77,17 @@ class Density(StoredModule[EntropyCode]):
             "probabilities": (self.channels, 1, STORED_WIDTH),
         }
 
-    def _prepare(self) -> EntropyCode:
+    def _prepare(self) -> _Codes:
         self._check_buffer_shapes()
-        return EntropyCode(GridCoder.of(Grid(), _entropy_model(self.probabilities)))
+        choices = (self.probabilities, _with_floor(self.probabilities))
+        return _Codes(*(EntropyCode(GridCoder.of(Grid(), _entropy_model(each))) for each in choices))
+
+
+def _with_floor(probabilities: Tensor) -> Tensor:
+    """Raise the tokens up to just beyond the last likely one, and give all others an entry of their own."""
+    tokens = torch.arange(STORED_WIDTH)
+    last_likely = (tokens * (probabilities > _LEAST))[..., :-1].amax(-1, keepdim=True)
+    return probabilities.maximum(torch.where(tokens <= last_likely + _SPARE_TOKENS, _FLOOR, _LEAST))
 
 
 def _entropy_model(probabilities: Tensor) -> EntropyModel:

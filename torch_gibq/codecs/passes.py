@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_gibq.functional.gradients import smooth_bits
 
 from .coders import LatentCoder, Sent, next_payload
+from .density import Density
 from .regions import Rate
 
 
@@ -47,7 +48,7 @@ class _Pass:
     def side(self, index: int, z: Tensor | None, size: Sequence[int]) -> Tensor:
         coder = self.setting.bottlenecks[index]
         if self.setting.has_hyperprior or self.setting.keeps_densities:
-            return coder.decompress([self._side_payload(coder, z)], size)
+            return coder.decompress([self._side_payload(coder, z)], size, **self._options_for(coder))
         scales = coder.scale[None, :, None, None].expand(-1, -1, *size)
         means = coder.median[None, :, None, None].expand(-1, -1, *size)
         return self._main(z, scales, means)
@@ -64,6 +65,10 @@ class _Pass:
             self.table_check = zlib.crc32(tables.byte().numpy(force=True).tobytes(), self.table_check)
         decoded = self.setting.coder.amplified(sent.values, scales, self.setting.rate.level)
         return decoded if means is None else decoded + means
+
+    def _options_for(self, coder: Any) -> dict[str, bool]:
+        """A side latent may also have a quantizer that the model was trained with."""
+        return {"has_floor": self.setting.coder.floors_densities} if isinstance(coder, Density) else {}
 
     def _side_payload(self, coder: Any, z: Any) -> bytes:
         raise NotImplementedError
@@ -101,7 +106,7 @@ class Writer(_Pass):
             steps = z - coder.median[:, None, None]
             self.bits = self.bits + smooth_bits(steps, coder.scale[:, None, None]).sum()
         with torch.no_grad():
-            self.payloads += coder.compress(z.detach())
+            self.payloads += coder.compress(z.detach(), **self._options_for(coder))
         return self.payloads[-1]
 
     def _code(self, index: int, centred: Any, scales: Tensor) -> Sent:

@@ -21,8 +21,11 @@ _LONGEST_MOVE = 0.5
 _LEAST_VARIATION = 0.1
 """A channel that varies less is dead. Its steep price would swamp all others."""
 _DAMPING = 0.1
-_MOST_PROMISED = 40
-"""Most values ignore a nudge, so a move may aim to undo the distortion so many times over, but no more."""
+_FIRST_BOLDNESS = 6.0
+"""Most values ignore a nudge, so a move may promise to undo the distortion so many times over, but no more."""
+_BOLDNESS_CHANGE = 4.0
+_WANTED_FALL = 1.2
+"""What the values that do change should promise, in distortions. A parabola's minimum lies at two."""
 _BOUNDARY_SHARPNESS = 6
 _SPARE_SHARE = 0.002
 _MOST_SHORTENINGS = 2
@@ -116,6 +119,8 @@ class _Descent:
         self._unit = float(slope.abs().max()) or 1.0  # Squares of the slopes must stay in range.
         self._curvature = self._curvature_of(slope / self._unit, self._offset_from(first))
         self._price: float | None = None
+        self._boldness = _FIRST_BOLDNESS
+        self._restrained: Attempt | None = None
         self._mean_slope = torch.zeros_like(self._position)
         self._mean_power = torch.zeros_like(self._position)
         self._move_per_bit = torch.zeros_like(self._position)
@@ -145,9 +150,7 @@ class _Descent:
 
         priced_slope = slope + self._price * bits_slope
         rates = self._rates(slope, priced_slope, number)
-        promised = float((slope_at_point * rates * priced_slope).sum()) * self._unit
-        if promised > _MOST_PROMISED * abs(attempt.distortion):
-            rates = rates * (_MOST_PROMISED * abs(attempt.distortion) / promised)
+        rates = rates * self._restraint(attempt, float((slope_at_point * rates * priced_slope).sum()) * self._unit)
 
         unpriced_move = rates * self._mean_slope
         bits_per_price = (real_bits_slope * rates * bits_slope).sum()
@@ -158,6 +161,17 @@ class _Descent:
 
     def save_bits(self, bits: float) -> None:
         self._go_down(bits * self._move_per_bit)
+
+    def _restraint(self, attempt: Attempt, promised: float) -> float:
+        """Return a factor on the move. A distortion with few directions, as a classifier's, is easily overshot."""
+        if self._restrained is not None:
+            before = self._restrained
+            fall = float((before.distortion_slope * (before.rebuilt - attempt.rebuilt)).sum())
+            wanted = _WANTED_FALL * abs(before.distortion)
+            self._boldness *= _BOLDNESS_CHANGE if fall * _BOLDNESS_CHANGE <= wanted else max(wanted / fall, 1 / _BOLDNESS_CHANGE)
+        allowed = self._boldness * abs(attempt.distortion)
+        self._restrained = attempt if promised > allowed else None
+        return allowed / promised if promised > allowed else 1.0
 
     def _in_steps(self, slope: Tensor) -> Tensor:
         return slope * self._step * self._is_live

@@ -82,6 +82,8 @@ class Predictor(nn.Module):
 class Version2Coder(LatentCoder):
     """Has tables for each octave of the step, and a :class:`Predictor` for each latent."""
 
+    floors_densities = False
+
     def __init__(self, quantizer: ConditionalQuantizer, channels: Sequence[int]) -> None:
         super().__init__(USUAL_AMPLIFICATION)
         self.predictors: Any = nn.ModuleList(map(Predictor, channels))
