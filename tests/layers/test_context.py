@@ -337,6 +337,15 @@ def test_the_scale_of_the_data_does_not_matter(scale):
     assert error(layer, scale * z) / scale**2 == pytest.approx(error(fitted("context"), z), rel=0.05)
 
 
+def test_float64_data_far_from_zero_keep_their_precision():
+    x, z = (sequences(seed=seed).double() + 1e12 / 3 for seed in (0, 1))
+    sender, receiver = build("context").fit(x).rebudget(x), build("context").double()
+    receiver.load_state_dict(sender.state_dict())
+    assert torch.equal(receiver.decompress(sender.compress(z), (64,)), sender(z))
+    assert bits_per_position(sender, z) == pytest.approx(BITS, rel=0.02)
+    assert error(sender, z) == pytest.approx(error(fitted("context"), sequences(seed=1)), rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("x", "message"),
     [

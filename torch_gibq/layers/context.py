@@ -23,6 +23,7 @@ from torch_gibq.fitting.context.pieces import Pieces, batches_of, sample_pieces
 from torch_gibq.formats.context import buffer_shapes, code_as_state, code_from_state
 from torch_gibq.functional.arguments import read_request
 from torch_gibq.functional.gradients import smooth_bits, straight_through
+from torch_gibq.functional.origin import stored_origin
 
 from .quantizer import Quantized, Quantizer
 
@@ -63,8 +64,8 @@ class ContextQuantizer(Quantizer[_OnCpu]):
     is_fixed_rate = False
 
     _settings = ("bits_per_position", "states", "cap", "checksum")
-    _fit_results = ("bits", "position_axes", "group_edges", "is_rotated", "has_network")
-    _watched = ("header", *buffer_shapes(1, Grid()))
+    _fit_results = ("has_origin", "bits", "position_axes", "group_edges", "is_rotated", "has_network")
+    _watched = ("header", "origin", *buffer_shapes(1, Grid()))
 
     def __init__(
         self,
@@ -138,7 +139,8 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         def fitted() -> dict[str, Any]:
             code = fit_context(pieces, goal)
             warn_of_poor_fit(type(self).__name__, code, pieces, goal)
-            return self._as_state(code) | {"bits": self.bits_per_position * pieces.positions_per_sample}
+            bits = self.bits_per_position * pieces.positions_per_sample
+            return self._as_state(code) | stored_origin(pieces.origin, self.num_features) | {"bits": bits}
 
         return self._assign_fit(fitted, distributed)
 
@@ -151,7 +153,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         The predictor stays. The means, the overall scale and the tables follow the data, unless ``keep_values``.
         """
         code = self.code
-        pieces = self._sample(x, distributed)
+        pieces = self._sample(x, distributed, self.origin.cpu().double().sum(0))
         goal = self._goal(pieces)
 
         def followed() -> dict[str, Any]:
@@ -163,7 +165,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
 
     def take_code(self, code: ContextCode) -> "ContextQuantizer":
         """Store a code that a codec has fitted on this layer's grid, and return the layer."""
-        return self._assign_fit(lambda: self._as_state(code), distributed=False)
+        return self._assign_fit(lambda: self._as_state(code) | stored_origin(None, self.num_features), False)
 
     def dequantize(self, symbols: Tensor, mask: Tensor | None = None, *, counter: Counter = 0) -> Tensor:
         """Return the values that the ``symbols`` of :meth:`quantize` stand for."""
@@ -206,7 +208,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
     ) -> tuple[Tensor, Tensor, Request]:
         if is_exporting():
             raise ValueError(f"{type(self).__name__} cannot be traced or exported: its passes depend on the size.")
-        z = as_features(type(self).__name__, z, self.num_features, self.dim, self._like.device, False)
+        z = as_features(type(self).__name__, z, self.num_features, self.dim, self._like.device, self.has_origin)
         z, rows, request = super()._read(z.cpu(), mask, counter, max_bytes, is_sent)
         if self.cap:
             with self._named_errors():
@@ -235,10 +237,10 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         return super()._write(rows, shape).to(self._like.device)
 
     @cpu_by_default()
-    def _sample(self, x: Any, distributed: bool) -> Pieces:
+    def _sample(self, x: Any, distributed: bool, origin: Tensor | None = None) -> Pieces:
         with self._named_errors():
             self._check_settings()
-            return sample_pieces(batches_of(x, self.num_features, self.dim), distributed)
+            return sample_pieces(batches_of(x, self.num_features, self.dim), distributed, origin)
 
     def _goal(self, pieces: Pieces, progress: bool = False) -> Goal:
         with self._named_errors():
@@ -255,7 +257,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         return [numbers, code.mean, code.axes, code.deviation, code.octaves, *code.weights, model.cdf, model.centroids]
 
     def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
-        return buffer_shapes(self.num_features, self.grid)
+        return super()._blank_buffers() | buffer_shapes(self.num_features, self.grid)
 
     def _prepare(self) -> _OnCpu:
         self._check_buffer_shapes()

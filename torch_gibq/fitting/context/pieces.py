@@ -16,6 +16,7 @@ from torch_gibq.coding.context.order import as_map
 from torch_gibq.coding.request import Request
 from torch_gibq.fitting.reservoir import Reservoir, joint_sample
 from torch_gibq.fitting.rows import read_batches
+from torch_gibq.fitting.summary import Needs, summarize
 
 _SIZES = {0: (1, 1), 1: (1, 1024), 2: (32, 32)}
 """The rows and columns of the largest piece, by the number of position dimensions."""
@@ -29,7 +30,7 @@ _MOST_HELD_OUT = 1 << 14
 
 
 class Batch(NamedTuple):
-    """Float32 values (samples, positions..., features), with a mask that has no features, and hints like the values."""
+    """Values (samples, positions..., features), with a mask that has no features, and hints like the values."""
 
     values: Tensor
     mask: Tensor | None = None
@@ -45,6 +46,8 @@ class Pieces:
     hints: Tensor | None
     position_axes: int
     positions_per_sample: float
+    origin: Tensor | None = None
+    """The float64 point from which the values are measured, if they lie too far from zero for float32."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -108,8 +111,8 @@ def batches_of(data: Any, features: int, dim: int) -> Iterator[Batch]:
         yield Batch(values, mask)
 
 
-def sample_pieces(batches: Iterable[Batch], distributed: bool) -> Pieces:
-    """Read the batches of this rank, or of all ranks."""
+def sample_pieces(batches: Iterable[Batch], distributed: bool, origin: Tensor | None = None) -> Pieces:
+    """Read the batches of this rank, or of all ranks. An ``origin`` that is given takes the place of a new one."""
     shards = [shard for shard in from_all_ranks(lambda: _Shard(batches), distributed) if shard.samples]
     positions = sum(shard.positions for shard in shards)
     if positions < 2:
@@ -125,7 +128,17 @@ def sample_pieces(batches: Iterable[Batch], distributed: bool) -> Pieces:
     mask = cells[..., :1].bool()
     values, *hints = cells[..., 1:].chunk(2, -1) if first.has_hints else [cells[..., 1:]]
     per_sample = positions / sum(shard.samples for shard in shards)
-    return Pieces(values.contiguous(), mask, hints[0].byte() if hints else None, max(1, first.axes), per_sample)
+    pieces = Pieces(values, mask, hints[0].byte() if hints else None, max(1, first.axes), per_sample)
+    return _in_float32(pieces, origin)
+
+
+def _in_float32(pieces: Pieces, origin: Tensor | None) -> Pieces:
+    values = pieces.values
+    if origin is None and values.dtype == torch.float64:
+        origin = summarize(pieces.real_rows, None, Needs(values.shape[-1], rows=1), dim=-1, distributed=False).origin
+    if origin is not None:
+        values = (values - origin).where(pieces.mask, 0.0)
+    return replace(pieces, values=values.float().contiguous(), origin=origin)
 
 
 class _Shard:
@@ -160,10 +173,11 @@ def _check_same_axes(first: int, other: int) -> None:
 
 
 def _cells(batch: Batch) -> Tensor:
-    values = batch.values.detach().cpu().float()
+    values = batch.values.detach().cpu()
+    values = values.float() if values.element_size() < 4 or values.dtype == torch.float32 else values.double()
     mask = torch.ones_like(values[..., :1]) if batch.mask is None else batch.mask.cpu().float()[..., None]
     values = values.where(mask.bool(), 0.0)
-    if not values.isfinite().all():
+    if not values.float().isfinite().all():
         raise ValueError("x holds NaN or infinite values, or some beyond float32. Remove or mask those samples.")
     hints = [] if batch.hints is None else [batch.hints.cpu().float()]
     return torch.cat([mask, values, *hints], -1).reshape(len(values), *as_map(tuple(values.shape[1:-1])), -1)
