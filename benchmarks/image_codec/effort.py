@@ -24,7 +24,7 @@ MOST_FINE_EFFORT = 8
 
 
 def show_effort(setup: Setup) -> None:
-    """Savings are read off the line through two steps. Beyond an effort of 8, the coarser step keeps that line's slope."""
+    """Savings are read off the line through two steps. Beyond an effort of 8, that line keeps its slope."""
     codec = setup.codec()
     efforts = [effort for effort in EFFORTS if effort <= setup.arguments.rounds]
     short = [effort for effort in efforts if effort <= MOST_FINE_EFFORT]

@@ -17,7 +17,11 @@ from .setup import Setup
 
 RECEIVERS = {
     "oneDNN off": {},
-    "ATEN_CPU_CAPABILITY=default": {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "AVX2", "MKL_CBWR": "COMPATIBLE"},
+    "ATEN_CPU_CAPABILITY=default": {
+        "ATEN_CPU_CAPABILITY": "default",
+        "ONEDNN_MAX_CPU_ISA": "AVX2",
+        "MKL_CBWR": "COMPATIBLE",
+    },
     "three threads": {"OMP_NUM_THREADS": "3"},
     "float64": {},
 }

@@ -27,7 +27,8 @@ def show_exact(setup: Setup) -> None:
     pairs = zip(codec.decompress(files), setup.kodak, strict=True)
     equal = sum(torch.equal(ours, setup.stock_round_trip(x)[1][0]) for ours, x in pairs)
     length = np.mean(list(map(len, files)))
-    print(f"With exact=True: {length:.0f} bytes for {setup.stock.length:.0f}, {1 - length / setup.stock.length:.1%} fewer.")
+    saved = 1 - length / setup.stock.length
+    print(f"With exact=True: {length:.0f} bytes for {setup.stock.length:.0f}, {saved:.1%} fewer.")
     print(f"Of {len(files)} images, {equal} have the stock model's very pixels.")
 
 
@@ -79,7 +80,9 @@ def show_formats(setup: Setup) -> None:
     theirs = {kind: [through_format(kind, quality) for quality in QUALITIES[kind]] for kind in QUALITIES}
     curves = {name: curve_of(trips, setup.kodak) for name, trips in (ours | theirs).items()}
     for name, curve in curves.items():
-        print(f"{name}:", "; ".join(f"{length:.0f} B, {first:.2f} and {second:.2f} dB" for length, first, second in curve))
+        print(
+            f"{name}:", "; ".join(f"{length:.0f} B, {first:.2f} and {second:.2f} dB" for length, first, second in curve)
+        )
     rows = [
         (name, measure, *(f"{bd_rate(curves[name], curves[kind], column):+.1%}" for kind in theirs))
         for name in ours

@@ -26,7 +26,7 @@ from .pictures import read_image
 
 _STEPS = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0)
 _QUALITIES = (5, 10, 25, 50, 75)
-_CALIBRATION_IMAGES = 96
+_CALIBRATION_IMAGES = 256
 _TUNING_SLOWDOWN = 10
 _STOCK = "model.safetensors"
 _CODEC = "codec.safetensors"
@@ -47,6 +47,7 @@ def run(
     distortion_weight: float = 0.0067,
     learning_rate: float = 2e-3,
     batch_size: int = 6,
+    exact: bool = False,
     task: str | None = "resnet18",
     task_weights: str = PRETRAINED,
     train_images: int = 2000,
@@ -70,6 +71,7 @@ def run(
         distortion_weight: CompressAI's lambda. More gives larger files.
         learning_rate: Fine-tuning takes a tenth of it.
         batch_size: In training.
+        exact: Make a codec that gives the model's very pixels at a step of one.
         task: A classifier, named as for gibq image, or null for none.
         task_weights: Its weights: pretrained, or a file.
         train_images: Keep at most this many training images in memory.
@@ -106,7 +108,7 @@ def run(
     if is_new:
         gibq.save(stock, folder / _STOCK)
     calibration = images[:: -(-len(images) // _CALIBRATION_IMAGES)]
-    codecs = {"requantized": requantize(stock, calibration)}
+    codecs = {"requantized": requantize(stock, calibration, exact=exact)}
     gibq.save(codecs["requantized"], folder / _CODEC)
     if will_tune:
         tuned = use_conditional_quantizer(copy.deepcopy(stock))
@@ -118,7 +120,7 @@ def run(
     network, accuracy_name = None, "agreement"
     if classifier is not None:
         network, outputs = classifier.on_pixels(), classifier.outputs_for(source.classes)
-        codecs["for the task"] = requantize(stock, calibration, network)
+        codecs["for the task"] = copy.deepcopy(codecs["requantized"]).set_task(network)
         if outputs is not None and source.has_test_labels:
             labels, accuracy_name = [outputs[label] for label in labels], "accuracy"
         else:

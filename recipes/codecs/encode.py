@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+from torch_gibq._checks import check_count
 from torch_gibq._files import write_atomically
 from torch_gibq.recipes.data.images.loading import is_named_like_an_image
 
@@ -21,6 +22,7 @@ def run(
     checkpoint: str | None = None,
     step: float | None = None,
     max_bytes: int | None = None,
+    effort: int = 0,
 ) -> None:
     """Compress images with a requantized CompressAI model. gibq decode needs the same model flags.
 
@@ -34,15 +36,17 @@ def run(
         checkpoint: A codec from gibq codec or gibq.save, or the weights of --model.
         step: How coarse it is. The default, 1, is near the model's own quality.
         max_bytes: The longest file. Without --step, it gives the best quality that fits.
+        effort: Rounds of search through the decoder, for a better image in no more bytes. Try 8.
     """
     inputs, out = separate_output([source, *more], out, _holds_other_data)
     jobs = list_jobs(inputs, out, BITSTREAM_SUFFIX, is_named_like_an_image)
     jobs = check_jobs(jobs, "image", BITSTREAM, checkpoint, overwrite)
+    check_count("--effort", effort, least=0)
     codec = read_codec(model, checkpoint, quality)
 
     def encode(job: Job) -> None:
         image = read_image(job.source, lambda loss: print(f"Warning: {job.source}: {loss}.", file=sys.stderr))
-        [packet] = codec.compress(image, step, max_bytes=max_bytes)
+        [packet] = codec.compress(image, step, max_bytes=max_bytes, effort=effort)
         write_atomically(job.target, packet)
         print(f"{job.target}: {len(packet):,} bytes, {8 * len(packet) / image[0].numel():.3f} bits a pixel")
 

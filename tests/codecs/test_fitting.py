@@ -51,8 +51,16 @@ AUTOENCODERS = {
     "methods": (methods, (3, 24, 24), (6, 6)),
     "vector latent": (vector_latent, (3, 12, 8), (12, 8)),
     "grey": (lambda: pair(nn.Conv2d(1, 4, 4, 2, 1), nn.ConvTranspose2d(4, 1, 4, 2, 1)), (1, 17, 21), (2, 2)),
-    "unequal strides": (lambda: pair(nn.Conv2d(3, 4, (4, 2), (4, 2)), nn.ConvTranspose2d(4, 3, (4, 2), (4, 2))), (3, 16, 16), (4, 4)),
-    "audio": (lambda: pair(normed(nn.Conv1d(1, 8, 70, 70)), normed(nn.ConvTranspose1d(8, 1, 70, 70))), (1, 1500), (70,)),
+    "unequal strides": (
+        lambda: pair(nn.Conv2d(3, 4, (4, 2), (4, 2)), nn.ConvTranspose2d(4, 3, (4, 2), (4, 2))),
+        (3, 16, 16),
+        (4, 4),
+    ),
+    "audio": (
+        lambda: pair(normed(nn.Conv1d(1, 8, 70, 70)), normed(nn.ConvTranspose1d(8, 1, 70, 70))),
+        (1, 1500),
+        (70,),
+    ),
 }
 
 
@@ -89,11 +97,11 @@ def test_tiles_are_coded_in_their_places():
 
 
 def test_functions_serve_and_data_may_come_in_any_form():
-    images = (255 * pictures(4)).byte()
+    images = (255 * pictures(4, 24, 24)).byte()
     networks = (lambda x: nn.functional.pixel_unshuffle(x, 2), lambda latent: nn.functional.pixel_shuffle(latent, 2))
     loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(images, torch.arange(4)), 3)
     forms = (images / 255, list(images), loader, iter(images.numpy()))
-    x = pictures(1)
+    x = pictures(1, 24, 24)
     [file] = {fit(*networks, form).compress(x)[0] for form in forms}
     assert error(fit(*networks, images).decompress([file]), x) < 0.05 * x.var()
 

@@ -75,7 +75,9 @@ def test_channels_that_repeat_each_other_are_predicted_only_where_they_do(stock)
 def stock_bytes_and_image(model, x):
     with torch.no_grad():
         sent = model.compress(x)
-        return sum(len(strings[0]) for strings in sent["strings"]), model.decompress(sent["strings"], sent["shape"])["x_hat"]
+        return sum(len(strings[0]) for strings in sent["strings"]), model.decompress(sent["strings"], sent["shape"])[
+            "x_hat"
+        ]
 
 
 @pytest.mark.parametrize("name", ARCHITECTURES)
@@ -158,7 +160,7 @@ def test_each_architecture_codes_any_size_and_is_saved(name, tmp_path):
     before = snapshot(model)
     codec = requantize(model, states=4)
     assert has_state(model, before)
-    # Without images, the trellis amplifies narrow values at any step, since trained decoders shrink them. These decoders
+    # Without images, the trellis amplifies narrow values at any step, since trained decoders shrink them. These
     # are untrained, so only without that gain can the image be held to the model's own.
     codec.coder(Coding.TRELLIS).amplification.zero_()
     images = [pictures(1, *size)[0] for size in ((1, 1), (70, 131), (192, 192))]

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -19,6 +18,7 @@ from torch_gibq.layers.context import ContextQuantizer
 from .amplification import fit_amplification
 from .codec import LatentCodec
 from .coders import OCTAVES, ContextCoder, LatentCoder, hints_for
+from .geometry import window
 from .packet import Coding
 from .passes import Writer
 from .regions import Rate
@@ -71,7 +71,9 @@ def calibrate_codec(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> 
     if plan.bits_per_position is not None:
         [quantizer] = codec.coder(Coding.CONTEXT).quantizers  # type: ignore[misc]
         with fitting_mode():
-            warn_of_poor_fit(type(codec).__name__, quantizer.code, pieces[0], Goal(quantizer.grid, plan.bits_per_position))
+            warn_of_poor_fit(
+                type(codec).__name__, quantizer.code, pieces[0], Goal(quantizer.grid, plan.bits_per_position)
+            )
 
 
 def _best_states(codec: LatentCodec, pieces: Sequence[Pieces], sources: Sequence[Source], plan: Plan) -> int:
@@ -153,7 +155,7 @@ def _pieces_of_latents(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) 
 
 
 def _centred_latents(codec: LatentCodec, crop: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield each main latent less the model's means, and its scales. Later ones depend on how the earlier are rounded."""
+    """Yield each main latent less the model's means, and its scales, which may depend on the earlier ones."""
     padded = codec.padded(crop)
     with codec.running():
         if Coding.ROUNDING not in codec.codings:
@@ -170,7 +172,9 @@ def _random_crops(x: Tensor, strides: Sequence[int], chance: random.Random) -> I
     """Yield about as many as would cover the input. A crop holds whole tiles if it can, so no padding is learned."""
     size = x.shape[2:]
     longest = _CROP_SIDE if len(size) == 2 else _CROP_SIDE * strides[0]
-    sides = [min(side, max(1, min(side, longest) // stride) * stride) for side, stride in zip(size, strides, strict=True)]
+    sides = [
+        min(side, max(1, min(side, longest) // stride) * stride) for side, stride in zip(size, strides, strict=True)
+    ]
     for _ in range(min(max(1, size.numel() // max(longest, *strides) ** len(size)), _MOST_CROPS)):
         starts = [chance.randint(0, whole - side) for whole, side in zip(size, sides, strict=True)]
-        yield x[(..., *(slice(start, start + side) for start, side in zip(starts, sides, strict=True)))]
+        yield window(x, starts, sides)

@@ -19,7 +19,6 @@ from torch_gibq.errors import NotFittedError, PacketError, naming_errors
 from torch_gibq.fitting.warnings import warn
 from torch_gibq.formats.header import read_header, write_header
 from torch_gibq.layers.context import ContextQuantizer
-from torch_gibq.layers.stored import entries_under
 from torch_gibq.running.models import copy_model, device_of, dtype_of
 from torch_gibq.running.tasks import TaskSpec
 
@@ -37,7 +36,6 @@ from .regions import Rate, each_weight_map, level_of
 from .sender import Source, best_file
 
 _DEFAULT_MAX_PIXELS = 1 << 25
-_HEADER_LENGTH = 192
 _PREFERRED = (Coding.VERSION_2, Coding.CONTEXT, Coding.TRELLIS, Coding.ROUNDING)
 
 CodecT = TypeVar("CodecT", bound="LatentCodec")
@@ -57,7 +55,8 @@ class LatentCodec(nn.Module):
         max_pixels: Inputs with more positions, and files that claim more, are refused.
     """
 
-    header: Tensor
+    like: Tensor
+    """An empty tensor of the codec's dtype, on its device."""
     has_hyperprior = False
     """Whether the model predicts scales. If not, any latents with fixed densities are the main ones."""
 
@@ -130,11 +129,11 @@ class LatentCodec(nn.Module):
         return self.decompress(self.compress(x, step, **options))
 
     def set_distortion(self: CodecT, distortion: Any) -> CodecT:
-        """Say what ``effort`` keeps small, as for :func:`fit_latent_codec`. A saved codec holds a name, but no function."""
+        """Say what ``effort`` keeps small, as for :func:`fit_latent_codec`. A name is saved, but no function."""
         self.distortion = resolve_distortion(distortion, None if self._form is None else self._form.axes)
         self.expects_task = False
         self._lost_distortion = False
-        return self._with_header()
+        return self
 
     def set_task(self: CodecT, task: Any, objective: TaskSpec | None = None, *, rounds: int = 3) -> CodecT:
         """Spend the bytes on a network, as ``requantize(task=...)`` does, or with ``None`` on the input itself."""
@@ -143,7 +142,7 @@ class LatentCodec(nn.Module):
         self._require_transforms("a task")
         self.distortion = Downstream(task, objective, rounds)
         self.expects_task = True
-        return self._with_header()
+        return self
 
     def train(self: CodecT, mode: bool = True) -> CodecT:
         return super().train(False)
@@ -170,7 +169,7 @@ class LatentCodec(nn.Module):
 
     def read_latents(self, current: Pass, layout: Any, decoder: Transform | None = None) -> Tensor:
         """Ask a pass for the latents, and return the padded output. ``decoder`` takes the place of the model's own."""
-        scales = torch.ones(layout, dtype=self.dtype, device=self.header.device)
+        scales = self.like.new_ones(layout)
         return (decoder or self.model.decode)(current.main(None, scales, None))
 
     # Senders and calibration use these.
@@ -180,10 +179,6 @@ class LatentCodec(nn.Module):
         if self._form is None:
             raise NotFittedError(f"{type(self).__name__} has not been fitted. Call fit_latent_codec, or gibq.load.")
         return self._form
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.header.dtype
 
     @property
     def codings(self) -> list[Coding]:
@@ -197,7 +192,7 @@ class LatentCodec(nn.Module):
 
     def set_coders(self, coders: Mapping[Coding, LatentCoder]) -> None:
         named = {coding.name.lower(): coder for coding, coder in coders.items()}
-        self.coders: Any = nn.ModuleDict(named).to(self.header).eval()
+        self.coders: Any = nn.ModuleDict(named).to(self.like).eval()
 
     def blank_coder(self, coding: Coding) -> LatentCoder:
         """Return a coder that a checkpoint can be loaded into."""
@@ -210,11 +205,10 @@ class LatentCodec(nn.Module):
         choices = [(stride,) * form.axes for stride in (strides if form.stride is None else [form.stride])]
         with self.running():
             if isinstance(self.model, Autoencoder):
-                self.model.use_tiles(None if form.tile is None else noise(form.channels, form.tile).to(self.header))
+                self.model.use_tiles(None if form.tile is None else noise(form.channels, form.tile).to(self.like))
             choices = choices if form.tile is None else [tuple(form.tile)]
             self.geometry: Geometry = find_geometry(functools.partial(try_input, self), form.channels, choices)
         self._form: Form | None = form._replace(stride=self.geometry.strides[0])
-        self._with_header()
 
     def setting(self, coding: Coding, rate: Rate) -> Setting:
         keeps_densities = coding == Coding.ROUNDING and rate.level == 0 and rate.regions is None
@@ -222,12 +216,12 @@ class LatentCodec(nn.Module):
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        with torch.no_grad(), full_precision(self.header):
+        with torch.no_grad(), full_precision(self.like):
             yield
 
     def padded(self, x: Tensor) -> Tensor:
         check_input(x, self.form)
-        return self.geometry.padded(x.to(self.header))
+        return self.geometry.padded(x.to(self.like))
 
     def finished(self, padded: Tensor, size: Sequence[int]) -> Tensor:
         """Return the receiver's output, given the decoder's."""
@@ -246,37 +240,34 @@ class LatentCodec(nn.Module):
         self._lost_distortion = False
         self.model: Any = model
         self.bottlenecks = nn.ModuleList(bottlenecks)
-        self.register_buffer("header", torch.zeros(_HEADER_LENGTH))
+        self.register_buffer("like", torch.zeros(0), persistent=False)
         self.set_coders({})
         self.to(device_of(model), torch.promote_types(dtype_of(model), torch.float32))
-        self._with_header().requires_grad_(False).eval()
+        self.requires_grad_(False).eval()
 
-    def _with_header(self: CodecT) -> CodecT:
-        values = {"form": self._form, "distortion": name_of(self.distortion), "task": self.expects_task}
-        self.header = write_header(values, _HEADER_LENGTH).to(self.header)
-        return self
+    def get_extra_state(self) -> Tensor:
+        values = {"form": self._form, "codings": self.codings, "distortion": name_of(self.distortion)}
+        return write_header(values | {"task": self.expects_task})
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Take the shape of the saved codec, before torch loads the weights."""
-        given = entries_under(state_dict, prefix)
-        if "header" in given:
-            try:
-                self._take_header(read_header(given["header"]))
-                saved = {name.split(".")[1] for name in given if name.startswith("coders.")}
-                self.set_coders({each: self.blank_coder(each) for each in Coding if each.name.lower() in saved})
-            except (ValueError, KeyError, TypeError) as error:
-                raise RuntimeError(f"Error(s) in loading state_dict for {type(self).__name__}: {error}") from error
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take the shape of the saved codec. torch loads the weights afterwards."""
+        try:
+            self._take_header(**read_header(state))
+        except TypeError as error:
+            raise ValueError(f"the description of the codec is damaged: {error}.") from error
 
-    def _take_header(self, values: dict[str, Any]) -> None:
-        if values["form"] is None:
+    def _take_header(self, form: Any, codings: list[int], distortion: str | None, task: bool) -> None:
+        if form is None:
             self._form = None
-        elif read_form(values["form"]) != self._form:
-            self.set_form(read_form(values["form"]))
+        elif read_form(form) != self._form:
+            self.set_form(read_form(form))
+        if (form is None) != (not codings):
+            raise ValueError("the description of the codec is damaged.")
+        self.set_coders({coding: self.blank_coder(coding) for coding in map(Coding, codings)})
         if name_of(self.distortion) is not None:  # A function that was given before the load stays.
-            self.distortion = resolve_distortion(values["distortion"] or "mse", None)
-            self.expects_task = bool(values["task"])
-            self._lost_distortion = values["distortion"] is None
+            self.set_distortion(distortion or "mse")
+            self.expects_task = bool(task)
+            self._lost_distortion = distortion is None
 
     def _read_effort(self, effort: int | None) -> int:
         is_stand_in = name_of(self.distortion) is not None
@@ -329,8 +320,8 @@ class LatentCodec(nn.Module):
 
     def key(self, coding: Coding) -> int:
         """A file's checksum starts from that of the weights and the coder, which a cast to float64 leaves alone."""
-        if self.dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"in {self.dtype}, two machines would not agree. Load the codec in float32.")
+        if self.like.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"in {self.like.dtype}, two machines would not agree. Load the codec in float32.")
         state = self.coder(coding).state_dict()
         state |= self.model.state_dict(prefix="model.") | self.bottlenecks.state_dict(prefix="bottlenecks.")
         return fingerprint(tensor.float().numpy(force=True) for _, tensor in sorted(state.items()))

@@ -41,6 +41,8 @@ class LatentCoder(nn.Module):
 
     amplification: Tensor
     """A decoder that was trained on noise shrinks narrow values. Centroids are shrunk already, so this undoes it."""
+    amplified_reach = 1.0
+    """Only so much of a value is amplified, which spares the large ones that unusual inputs have at narrow scales."""
     floors_densities = True
 
     def __init__(self, amplification: Sequence[float] = (0.0, 0.0, 0.0)) -> None:
@@ -71,7 +73,8 @@ class LatentCoder(nn.Module):
         gain: Tensor | float = 1.0
         for weight, knee in zip(weights, AMPLIFIED_VARIANCES, strict=True):
             gain = gain + weight * knee / (variance + knee)
-        return values * gain
+        within = values.clamp(-self.amplified_reach, self.amplified_reach)
+        return within * gain + (values - within)
 
 
 class ScaleCoder(LatentCoder):

@@ -1,4 +1,4 @@
-"""How much a decoded input differs from its original. Each function takes two batches, and is least where they agree."""
+"""How much a decoded input differs from its original. Each function is least where the two agree."""
 
 import contextlib
 import functools
@@ -76,7 +76,11 @@ def spectral_loss(decoded: Tensor, original: Tensor) -> Tensor:
     return torch.stack(errors).mean()
 
 
-NAMED = {"mse": mse_loss, "ms-ssim": ms_ssim_loss, "spectral": spectral_loss}
+NAMED: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "mse": mse_loss,
+    "ms-ssim": ms_ssim_loss,
+    "spectral": spectral_loss,
+}
 _AXES = {"ms-ssim": (2, "images"), "spectral": (1, "waveforms")}
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d
 
 from torch_gibq._checks import check_count
+from torch_gibq.coding.context.order import as_map
 from torch_gibq.running.tasks import Classification, CustomLoss, TaskSpec, resolve_task
 from torch_gibq.running.tasks.base import Task, UnequalOutputsError, main_output
 
@@ -60,7 +61,7 @@ class Downstream(Distortion):
         gradients = self._probe(decoder, y, size).nan_to_num(0, 0, 0)
         gradients = gradients / gradients.abs().max().clamp(min=1e-37)
         energy = gradients.float().square().sum((0, 1))
-        energy = adaptive_avg_pool2d(energy.view(1, -1, energy.shape[-1]), (1, *grid)[-2:])
+        energy = adaptive_avg_pool2d(energy.view(1, -1, energy.shape[-1]), as_map(grid))
         blurred = avg_pool2d(energy, 3, 1, 1, count_include_pad=False)
         energy = energy.lerp(blurred, _SMOOTHING).view(grid)
         # The best step goes as energy ** -0.5, which in half octaves is minus its logarithm.

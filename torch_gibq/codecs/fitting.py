@@ -91,7 +91,7 @@ def _count_axes(codec: LatentCodec, first: Any, is_batch: bool) -> int:
     as_image = next(each_input(first, 2, are_pixels=False))
     try:
         with codec.running():
-            codec.model.encode(cropped(as_image, [_EXAMPLE_SIDES[2]] * 2).to(codec.header))
+            codec.model.encode(cropped(as_image, [_EXAMPLE_SIDES[2]] * 2).to(codec.like))
     except (*INPUT_ERRORS, ValueError):
         return 1
     return 2
@@ -100,7 +100,7 @@ def _count_axes(codec: LatentCodec, first: Any, is_batch: bool) -> int:
 def _find_form(codec: LatentCodec, example: Tensor) -> None:
     axes = example.dim() - 2
     form = Form(example.shape[1], axes, peak=math.inf)
-    part = cropped(example, [_EXAMPLE_SIDES[axes]] * axes).to(codec.header)
+    part = cropped(example, [_EXAMPLE_SIDES[axes]] * axes).to(codec.like)
     with codec.running():
         strides = codec.model.likely_strides(part)
     try:
@@ -132,7 +132,7 @@ def _warn_if_useless(codec: LatentCodec, crops: list[Tensor]) -> None:
     flat = 0.0
     with torch.no_grad():
         for crop in crops:
-            original = crop.to(codec.header)
+            original = crop.to(codec.like)
             measure = codec.distortion.against(original)
             ours += float(measure(codec(original))) / len(crops)  # type: ignore[arg-type]
             flat += float(measure(original.mean(list(range(2, crop.dim())), keepdim=True).expand_as(crop))) / len(crops)

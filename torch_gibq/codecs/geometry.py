@@ -71,7 +71,13 @@ class Geometry:
 
 
 def cropped(x: Tensor, size: Sequence[int]) -> Tensor:
-    return x[(..., *map(slice, size))]
+    return window(x, [0] * len(size), size)
+
+
+def window(x: Tensor, starts: Sequence[int], size: Sequence[int]) -> Tensor:
+    """Return a view of at most that size, along the last dimensions."""
+    index: Any = (..., *(slice(start, start + side) for start, side in zip(starts, size, strict=True)))
+    return x[index]
 
 
 def noise(channels: int, size: Sequence[int]) -> Tensor:

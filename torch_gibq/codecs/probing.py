@@ -18,7 +18,7 @@ _BYTES_PER_ELEMENT = 80
 
 def try_input(codec: Any, x: Tensor) -> Trial:
     """Send an input through a codec's model and back, and note what that took."""
-    x = x.to(codec.header)
+    x = x.to(codec.like)
     mirror = Mirror(codec.has_hyperprior)
     output_bytes = [x.nbytes]
 

@@ -23,9 +23,11 @@ _LEAST_VARIATION = 0.1
 _DAMPING = 0.1
 _FIRST_BOLDNESS = 6.0
 """Most values ignore a nudge, so a move may promise to undo the distortion so many times over, but no more."""
-_BOLDNESS_CHANGE = 4.0
-_WANTED_FALL = 1.2
-"""What the values that do change should promise, in distortions. A parabola's minimum lies at two."""
+_BOLDNESS_CHANGE = 6.0
+_OVERSHOT = 2.0
+"""A move that multiplied the distortion by this was too bold."""
+_TIMID = 0.6
+"""While this share of the first distortion is left, moves get bolder."""
 _BOUNDARY_SHARPNESS = 6
 _SPARE_SHARE = 0.002
 _MOST_SHORTENINGS = 2
@@ -120,7 +122,9 @@ class _Descent:
         self._curvature = self._curvature_of(slope / self._unit, self._offset_from(first))
         self._price: float | None = None
         self._boldness = _FIRST_BOLDNESS
-        self._restrained: Attempt | None = None
+        self._first_distortion = abs(first.distortion)
+        self._restrained_at: float | None = None
+        """The distortion before the last move, if that was restrained."""
         self._mean_slope = torch.zeros_like(self._position)
         self._mean_power = torch.zeros_like(self._position)
         self._move_per_bit = torch.zeros_like(self._position)
@@ -164,13 +168,14 @@ class _Descent:
 
     def _restraint(self, attempt: Attempt, promised: float) -> float:
         """Return a factor on the move. A distortion with few directions, as a classifier's, is easily overshot."""
-        if self._restrained is not None:
-            before = self._restrained
-            fall = float((before.distortion_slope * (before.rebuilt - attempt.rebuilt)).sum())
-            wanted = _WANTED_FALL * abs(before.distortion)
-            self._boldness *= _BOLDNESS_CHANGE if fall * _BOLDNESS_CHANGE <= wanted else max(wanted / fall, 1 / _BOLDNESS_CHANGE)
-        allowed = self._boldness * abs(attempt.distortion)
-        self._restrained = attempt if promised > allowed else None
+        distortion = abs(attempt.distortion)
+        if self._restrained_at is not None:
+            if distortion > _OVERSHOT * self._restrained_at:
+                self._boldness /= _BOLDNESS_CHANGE
+            elif distortion > _TIMID * self._first_distortion:
+                self._boldness *= _BOLDNESS_CHANGE
+        allowed = self._boldness * distortion
+        self._restrained_at = distortion if promised > allowed else None
         return allowed / promised if promised > allowed else 1.0
 
     def _in_steps(self, slope: Tensor) -> Tensor:
@@ -187,7 +192,8 @@ class _Descent:
     def _rates(self, slope: Tensor, priced_slope: Tensor, number: int) -> Tensor:
         """Update the running means, and return how far each value moves for a slope of one."""
         pace = _pace(number)
-        self._mean_slope = self._mean_slope.lerp(slope, max(1 - pace.slope_memory, 1 / (number + 1)))
+        memory = pace.slope_memory if self._restrained_at is None else 0  # A move of the right length needs no more.
+        self._mean_slope = self._mean_slope.lerp(slope, max(1 - memory, 1 / (number + 1)))
         self._mean_power = self._mean_power.lerp(priced_slope.square(), max(1 - pace.power_memory, 1 / (number + 1)))
         usual_power = self._mean_power.mean() / self._is_live.float().mean()
         return pace.move / (self._mean_power + _DAMPING * usual_power + 1e-30).sqrt()

@@ -70,7 +70,9 @@ class Source:
             draft = Draft(self, coding, levels.level)
             levels.tell(draft.length, draft)
         if levels.best is None:
-            raise NoRoomError(f"max_bytes is {max_bytes}, but its header and side information alone need {draft.length}.")
+            raise NoRoomError(
+                f"max_bytes is {max_bytes}, but its header and side information alone need {draft.length}."
+            )
         return levels.best
 
 
@@ -99,7 +101,9 @@ class Draft:
         """Return what the receiver gets."""
         codec = self.source.codec
         with codec.running():
-            return codec.finished(codec.read_latents(Replay(self.writer.answers), self._layout, decoder), self.source.size)
+            return codec.finished(
+                codec.read_latents(Replay(self.writer.answers), self._layout, decoder), self.source.size
+            )
 
     @functools.cached_property
     def distortion(self) -> float:

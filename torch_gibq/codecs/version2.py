@@ -1,6 +1,7 @@
 """The coder of the image codecs that were saved at format 2. They keep reading and writing their own files."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -82,6 +83,7 @@ class Predictor(nn.Module):
 class Version2Coder(LatentCoder):
     """Has tables for each octave of the step, and a :class:`Predictor` for each latent."""
 
+    amplified_reach = math.inf
     floors_densities = False
 
     def __init__(self, quantizer: ConditionalQuantizer, channels: Sequence[int]) -> None:
@@ -111,12 +113,11 @@ class Version2Coder(LatentCoder):
         return read_group(slice(None), scales, None)
 
 
-def upgrade_state(state: dict[str, Any], prefix: str, header: Tensor) -> None:
-    """Move the parts of an old codec's checkpoint into this coder, and add the header that it lacks."""
+def rename_parts(state: dict[str, Any], prefix: str) -> None:
+    """Move the parts of an old codec's checkpoint into this coder."""
     for name in list(state):
         if name.startswith(tuple(prefix + part for part in _PARTS)):
             state[f"{prefix}coders.version_2.{name.removeprefix(prefix)}"] = state.pop(name)
-    state[f"{prefix}header"] = header
 
 
 def coder_of_pickle(state: dict[str, Any]) -> Version2Coder:

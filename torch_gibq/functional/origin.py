@@ -18,11 +18,11 @@ def stored_origin(origin: Tensor | None, features: int) -> dict[str, Any]:
 
 def from_origin(rows: Tensor, origin: Tensor) -> Tensor:
     """Take the origin from features on the last dimension."""
-    high, low = origin.to(torch.promote_types(rows.dtype, torch.float32))
+    high, low = origin.to(rows.device, torch.promote_types(rows.dtype, torch.float32))
     return rows - high - low
 
 
 def from_zero(rows: Tensor, origin: Tensor) -> Tensor:
     """Undo :func:`from_origin`."""
-    high, low = origin.to(torch.promote_types(rows.dtype, torch.float32))
+    high, low = origin.to(rows.device, torch.promote_types(rows.dtype, torch.float32))
     return rows + low + high

@@ -14,6 +14,7 @@ from torch_gibq.codecs.codec import LatentCodec
 from torch_gibq.codecs.coders import LatentCoder, ScaleCoder
 from torch_gibq.codecs.model import MOST_CHANNELS, Form, Pass, Transform, Transforms
 from torch_gibq.codecs.packet import Coding
+from torch_gibq.formats.header import read_header, write_header
 from torch_gibq.layers.conditional import ConditionalQuantizer
 from torch_gibq.running.models import copy_model, unwrap
 
@@ -41,12 +42,12 @@ class ImageCodec(LatentCodec):
     @torch.inference_mode(False)
     def build(cls, model: Any, blueprint: Mapping[str, Any], state: Mapping[str, Tensor]) -> "ImageCodec":
         """Build a codec into which :func:`load` can read a saved one."""
-        if isinstance(model, type) or isinstance(model, LatentCodec):
+        if isinstance(model, type | LatentCodec):
             raise ValueError(f"the file holds a codec around a {blueprint['architecture']}. Pass one, untrained.")
         check_count("channels", blueprint["channels"], most=MOST_CHANNELS)
         codec = cls(model, channels=blueprint["channels"])
         codec.expects_task = bool(blueprint["task"])
-        return codec._with_header()
+        return codec
 
     def blueprint(self) -> dict[str, Any]:
         """Return what :meth:`build` needs to know."""
@@ -83,8 +84,8 @@ class ImageCodec(LatentCodec):
     def coder(self, coding: Coding) -> LatentCoder:
         if coding == Coding.VERSION_2 and Coding.TRELLIS in self.codings:
             # Without images, both ends built this coder at format 2, so its files exist without a saved codec.
-            quantizer = self.coder(Coding.TRELLIS).quantizer
-            return version2.Version2Coder(quantizer, self.geometry.trials[0].channels).to(self.header)  # type: ignore[arg-type]
+            trellis: Any = self.coder(Coding.TRELLIS)
+            return version2.Version2Coder(trellis.quantizer, self.geometry.trials[0].channels).to(self.like)
         return super().coder(coding)
 
     def blank_coder(self, coding: Coding) -> LatentCoder:
@@ -96,7 +97,9 @@ class ImageCodec(LatentCodec):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         if f"{prefix}amplification" in state_dict:
-            version2.upgrade_state(state_dict, prefix, self.header)
+            header = read_header(self.get_extra_state()) | {"codings": [Coding.VERSION_2]}
+            state_dict[f"{prefix}_extra_state"] = write_header(header)
+            version2.rename_parts(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -111,7 +114,6 @@ class ImageCodec(LatentCodec):
         self.max_pixels = state["max_pixels"]
         self.expects_task = state["expects_task"]
         self.distortion = state["_downstream"] or self.distortion
-        self._with_header()
 
 
 def _known_or_computed(transform: Transform, known_input: Tensor, known_output: Tensor, x: Tensor) -> Tensor:

@@ -86,4 +86,4 @@ def _check_reproduces(codec: ImageCodec, model: nn.Module) -> None:
         if isinstance(layer, EntropyBottleneck | GaussianConditional):
             check_only_rounds(layer)
     with codec.running():
-        check_decodes_any_values(codec.model, codec.geometry.trial_input().to(codec.header))
+        check_decodes_any_values(codec.model, codec.geometry.trial_input().to(codec.like))
