@@ -21,7 +21,7 @@ test-quick: $(VENV)/has-dev
 # Compiled loops check no index unless they are told to.
 test-bounds: $(VENV)/has-dev
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(abspath $(VENV))/checked-kernels" $(PYTEST) \
-		tests/coding tests/search tests/layers/test_cap.py tests/layers/test_conditional.py tests/layers/test_packets.py
+		tests/coding tests/search tests/layers/test_cap.py tests/layers/test_conditional.py tests/layers/test_context.py tests/layers/test_packets.py
 
 test-link: $(SIDE)/has-link
 	OMP_NUM_THREADS=1 $(SIDE)/bin/python -c "import sionna.phy"
@@ -44,6 +44,7 @@ bench: $(VENV)/has-bench
 	$(BENCH).pose_cut $(if $(POSES),--poses "$(POSES)")
 	$(if $(IMAGES),for part in resnet_cut unet_cut detector_cut device; do $(BENCH).$$part "$(IMAGES)" || exit; done)
 	$(if $(and $(MODEL),$(KODAK),$(IMAGES)),$(BENCH).image_codec "$(MODEL)" "$(KODAK)" "$(IMAGES)")
+	$(if $(and $(AUTOENCODER),$(KODAK),$(IMAGES)),$(BENCH).autoencoder "$(AUTOENCODER)" "$(KODAK)" "$(IMAGES)")
 	$(BENCH).transformer_cut $(if $(SST2),--sst2 "$(SST2)") $(if $(IMAGES),--images "$(IMAGES)")
 	$(if $(WIKITEXT),for part in embeddings language_cut; do $(BENCH).$$part "$(WIKITEXT)" || exit; done)
 	$(if $(SPEECH),$(BENCH).speech_cut "$(SPEECH)")

@@ -11,8 +11,9 @@ from torch import Tensor
 
 import torch_gibq as gibq
 from benchmarks.timing import print_table
+from torch_gibq.codecs.drafts import Source
 from torch_gibq.codecs.regions import level_of
-from torch_gibq.codecs.sender import Source, improvements, plain_file
+from torch_gibq.codecs.sender import improvements, plain_file
 from torch_gibq.recipes.codecs.pictures import psnr
 
 from .setup import Setup

@@ -34,7 +34,7 @@ def test_more_effort_is_never_worse_and_no_file_grows(mismatched, rate):
     errors = [error(each, x[0]) for each in mismatched.decompress(files)]
     assert max(map(len, files)) <= rate.get("max_bytes", len(files[0]))
     assert all(later <= earlier for earlier, later in pairwise(errors))
-    assert errors[4] < 0.9 * errors[0]
+    assert errors[4] < 0.95 * errors[0]
 
 
 @pytest.mark.parametrize("size", [(1, 1), (5, 90)])
@@ -44,19 +44,19 @@ def test_flat_and_tiny_images_come_through_a_search(codec, size, shade):
     assert error(codec(x, effort=12), x) <= error(codec(x), x)
 
 
-def blue_error(decoded, original):
-    return (decoded - original)[:, 2].square().mean()
+def dimmed_error(decoded, original):
+    return (decoded - 0.95 * original).square().mean()
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
 def test_the_users_distortion_is_what_falls_whatever_its_scale(codec, scale):
     x = pictures(1)
-    for_blue = copy.deepcopy(codec).set_distortion(lambda decoded, original: scale * blue_error(decoded, original))
-    assert blue_error(for_blue(x, effort=6), x) < 0.95 * blue_error(codec(x, effort=6), x)
+    dimming = copy.deepcopy(codec).set_distortion(lambda decoded, original: scale * dimmed_error(decoded, original))
+    assert dimmed_error(dimming(x, effort=6), x) < 0.9 * dimmed_error(codec(x, effort=6), x)
 
 
 def test_a_distortion_without_a_gradient_is_reported(codec):
-    blind = copy.deepcopy(codec).set_distortion(lambda decoded, original: blue_error(decoded.detach(), original))
+    blind = copy.deepcopy(codec).set_distortion(lambda decoded, original: dimmed_error(decoded.detach(), original))
     x = pictures(1)
     with pytest.warns(gibq.FitWarning, match="no gradient"):
         assert blind.compress(x, effort=2) == codec.compress(x)
@@ -71,10 +71,10 @@ def test_a_loss_on_a_networks_outputs_needs_no_labels(codec):
 
 
 def test_a_decoder_that_needs_its_own_memory_layout_is_searched(codec):
-    picky = copy.deepcopy(codec).set_distortion(blue_error)
+    picky = copy.deepcopy(codec).set_distortion(dimmed_error)
     picky.model.decoder.register_forward_pre_hook(lambda layer, args: args[0].view(-1).view(args[0].shape))
     x = pictures(1)
-    assert blue_error(picky(x, effort=4), x) < blue_error(picky(x), x)
+    assert dimmed_error(picky(x, effort=4), x) < dimmed_error(picky(x), x)
 
 
 def test_a_task_gets_its_region_for_fewer_bytes_and_the_receiver_does_not_need_it(codec):

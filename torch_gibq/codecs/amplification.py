@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_gibq.coding.rates import LEVELS_PER_OCTAVE
 
 from .coders import OCTAVES, LatentCoder
+from .drafts import Draft, Source
 from .geometry import cropped
 from .packet import Coding
-from .sender import Draft, Source
 
 _PROBES = (1.0, 0.3, 0.05)
 """By how much each weight is changed to see its effect."""

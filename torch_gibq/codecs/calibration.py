@@ -18,11 +18,12 @@ from torch_gibq.layers.context import ContextQuantizer
 from .amplification import fit_amplification
 from .codec import LatentCodec
 from .coders import OCTAVES, ContextCoder, LatentCoder, hints_for
+from .drafts import Draft, NoRoomError, Source
 from .geometry import window
 from .packet import Coding
 from .passes import Writer
 from .regions import Rate
-from .sender import Draft, NoRoomError, Source, improved
+from .sender import improved
 
 MOST_INPUTS = 4096
 _MOST_CROPS = 512
@@ -69,11 +70,10 @@ def calibrate_codec(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> 
     _fit_coder(codec, pieces, states, plan, NETWORK_STEPS // len(pieces))
     _amplify(codec, sources, OCTAVES, plan)
     if plan.bits_per_position is not None:
-        [quantizer] = codec.coder(Coding.CONTEXT).quantizers  # type: ignore[misc]
+        [quantizer] = codec.coders["context"].quantizers
+        goal = Goal(quantizer.grid, plan.bits_per_position)
         with fitting_mode():
-            warn_of_poor_fit(
-                type(codec).__name__, quantizer.code, pieces[0], Goal(quantizer.grid, plan.bits_per_position)
-            )
+            warn_of_poor_fit(type(codec).__name__, quantizer.code, pieces[0], goal)
 
 
 def _best_states(codec: LatentCodec, pieces: Sequence[Pieces], sources: Sequence[Source], plan: Plan) -> int:

@@ -12,13 +12,13 @@ from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, Entropy
 from torch_gibq.coding.grid_coder import GridCoder
 from torch_gibq.coding.grids import Grid
 from torch_gibq.coding.prior import Prior
-from torch_gibq.coding.tokens import PRECISION_BITS, token_cells
+from torch_gibq.coding.tokens import token_cells
 from torch_gibq.layers.stored import StoredModule
 
 _NEGLIGIBLE = 1e-8
 _ESCAPE = 1e-6
 _FLOOR = 2.0**-16
-_LEAST = 2.0**-PRECISION_BITS
+_LEAST = 2.0**-22
 _SPARE_TOKENS = 4
 
 

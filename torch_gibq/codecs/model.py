@@ -8,6 +8,7 @@ So the codec knows no architecture. Between two calls of the pass, a model may c
 latents that it has got back, such as the scales of the next one.
 """
 
+import abc
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -36,6 +37,31 @@ class Transforms(NamedTuple):
 
     encoder: Transform | None
     decoder: Transform | None
+
+
+class LatentModel(abc.ABC):
+    """What an adapter implements. The codec calls it in full precision."""
+
+    has_hyperprior = False
+    """Whether the model predicts scales. If not, any latents with fixed densities are the main ones."""
+
+    @property
+    @abc.abstractmethod
+    def transforms(self) -> Transforms:
+        """Either is ``None`` if the model cannot run it alone. A search needs both."""
+
+    @abc.abstractmethod
+    def write_latents(self, current: Pass, x: Tensor, latent: Tensor | None = None) -> Any:
+        """Hand the latents of a padded input to a pass. ``latent`` takes the place of the encoder's output.
+
+        Returns:
+            The *layout*, which is all that :meth:`read_latents` must know of the input. It is made of lists, tuples
+            and dicts of whole numbers, each of which grows in step with the input's sides.
+        """
+
+    @abc.abstractmethod
+    def read_latents(self, current: Pass, layout: Any, decoder: Transform | None = None) -> Tensor:
+        """Ask a pass for the latents, and return the padded output. ``decoder`` takes the place of the model's own."""
 
 
 class Form(NamedTuple):

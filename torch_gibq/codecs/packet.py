@@ -118,11 +118,11 @@ def _read_changes(reader: Reader, grid: tuple[int, ...]) -> np.ndarray:
 
 def _write_runs(regions: np.ndarray) -> bytes:
     """The steps of a running sum are the regions themselves."""
-    return write_counting(_snaking(regions).cumsum())
+    return write_counting(_snaking(regions).cumsum() - 1)
 
 
 def _read_runs(reader: Reader, grid: tuple[int, ...]) -> np.ndarray:
-    return _snaking(np.diff(reader.counting(grid).ravel(), prepend=0).reshape(grid))
+    return _snaking(np.diff(reader.counting(grid).ravel(), prepend=-1).reshape(grid))
 
 
 def _snaking(regions: np.ndarray) -> np.ndarray:

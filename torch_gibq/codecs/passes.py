@@ -87,14 +87,20 @@ class Writer(_Pass):
         self.latents: list[Latent] = []
         self.bits: Tensor | float = 0.0
         """If the latent needs a gradient, a number whose slope is that of the bits."""
+        self.squared_error = 0.0
+        """That of the main latents."""
 
     def side(self, index: int, z: Tensor | None, size: Sequence[int]) -> Tensor:
-        self.answers.append(super().side(index, z, size))
-        return self.answers[-1].clone()  # The model may work in place.
+        return self._answered(z, super().side(index, z, size), is_main=not self.setting.has_hyperprior)
 
     def main(self, y: Tensor | None, scales: Tensor, means: Tensor | None) -> Tensor:
-        self.answers.append(super().main(y, scales, means))
-        return self.answers[-1].clone()
+        return self._answered(y, super().main(y, scales, means), is_main=True)
+
+    def _answered(self, latent: Any, answer: Tensor, is_main: bool) -> Tensor:
+        self.answers.append(answer)
+        if is_main:
+            self.squared_error += float((answer - latent.detach()).square().sum())
+        return answer.clone()  # The model may work in place.
 
     def _main(self, y: Any, scales: Tensor, means: Tensor | None) -> Tensor:
         decoded = super()._main(y, scales, means)

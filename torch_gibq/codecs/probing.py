@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .geometry import INPUT_ERRORS, Trial
-from .model import Transform
+from .model import LatentModel, Transform
 from .passes import Mirror, Replay
 
 # An input takes the memory of so many of its largest activations, and of so many bytes for each value of its latent.
@@ -16,10 +16,10 @@ _LIVE_TENSORS = 5
 _BYTES_PER_ELEMENT = 80
 
 
-def try_input(codec: Any, x: Tensor) -> Trial:
-    """Send an input through a codec's model and back, and note what that took."""
-    x = x.to(codec.like)
-    mirror = Mirror(codec.has_hyperprior)
+def try_input(model: LatentModel, layers: nn.Module, like: Tensor, x: Tensor) -> Trial:
+    """Send an input through a model and back, and note what its ``layers`` took."""
+    x = x.to(like)
+    mirror = Mirror(model.has_hyperprior)
     output_bytes = [x.nbytes]
 
     def note_size(layer: nn.Module, args: Any, output: Any) -> None:
@@ -27,12 +27,12 @@ def try_input(codec: Any, x: Tensor) -> Trial:
             output_bytes.append(output.nbytes)
 
     with contextlib.ExitStack() as hooks:
-        for layer in codec.model.modules():
+        for layer in layers.modules():
             if not isinstance(layer, torch.jit.ScriptModule):  # It takes no hooks.
                 hooks.enter_context(layer.register_forward_hook(note_size))
-        layout = codec.write_latents(mirror, x)
+        layout = model.write_latents(mirror, x)
         before_decoding = sum(output_bytes)
-        decoded = codec.read_latents(Replay(mirror.answers), layout)
+        decoded = model.read_latents(Replay(mirror.answers), layout)
     if decoded.shape != x.shape:
         raise RuntimeError(f"an input of {tuple(x.shape)} came back as {tuple(decoded.shape)}")
     shapes = mirror.main_shapes

@@ -31,6 +31,10 @@ _TIMID = 0.6
 _BOUNDARY_SHARPNESS = 6
 _SPARE_SHARE = 0.002
 _MOST_SHORTENINGS = 2
+_MOST_CORRECTION = 3
+_FIRST_EXAGGERATION = 1.5
+"""A move saves fewer bits than the slopes promise, by a factor that the search learns."""
+_MOST_EXAGGERATION = 10
 _ROUNDS_PER_CLEAN_FILE = 4
 _FIRST_NOISE = 0.25
 _NOISE_HALF_LIFE = 40
@@ -93,11 +97,13 @@ def search(
 def _shortened(descent: "_Descent", attempt: Callable[[Tensor], AttemptT], limit: int) -> AttemptT:
     """Writing costs little beside decoding, so a file that is too long gets another try first."""
     current = attempt(descent.latent)
-    for tries in range(1, _MOST_SHORTENINGS + 1):
+    for _ in range(_MOST_SHORTENINGS):
         if current.length <= limit:
             break
-        descent.save_bits(tries * _excess_bits(current, limit))
+        excess = _excess_bits(current, limit)
+        descent.save_bits(excess)
         current = attempt(descent.latent)
+        descent.note_saving((excess - _excess_bits(current, limit)) / excess)
     return current
 
 
@@ -121,6 +127,7 @@ class _Descent:
         self._unit = float(slope.abs().max()) or 1.0  # Squares of the slopes must stay in range.
         self._curvature = self._curvature_of(slope / self._unit, self._offset_from(first))
         self._price: float | None = None
+        self._exaggeration = _FIRST_EXAGGERATION
         self._boldness = _FIRST_BOLDNESS
         self._first_distortion = abs(first.distortion)
         self._restrained_at: float | None = None
@@ -164,7 +171,12 @@ class _Descent:
         return True
 
     def save_bits(self, bits: float) -> None:
-        self._go_down(bits * self._move_per_bit)
+        self._go_down(self._exaggeration * bits * self._move_per_bit)
+
+    def note_saving(self, share: float) -> None:
+        """Learn from the share of the wanted bits that :meth:`save_bits` did save."""
+        change = 1 / min(max(share, 1 / _MOST_CORRECTION), _MOST_CORRECTION)
+        self._exaggeration = min(max(self._exaggeration * change, 1), _MOST_EXAGGERATION)
 
     def _restraint(self, attempt: Attempt, promised: float) -> float:
         """Return a factor on the move. A distortion with few directions, as a classifier's, is easily overshot."""

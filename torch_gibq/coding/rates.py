@@ -21,6 +21,7 @@ _USUAL_SLOPE = -0.6 / LEVELS_PER_OCTAVE
 _SLACK = 0.004
 """The share of the limit that may stay unused."""
 _MOST_TRIALS = 24
+_NEIGHBOURS = (-2, 1, -3, 2, -4, 3, -6, 5)
 
 
 def step_of(level: int) -> float:
@@ -49,32 +50,44 @@ class LevelSearch:
         self._limit = limit
         self._best_length = -1.0
         self._low = FINEST if finest is None else finest
+        self._finest = self._low
         self._high = COARSEST
         self._slope = _USUAL_SLOPE
         self._previous: tuple[int, float] | None = None
-        self._trials = 0
+        self._tried: set[int] = set()
 
     def tell(self, length: float, result: Any) -> None:
-        self._trials += 1
-        if length > self._limit:
+        self._tried.add(self.level)
+        is_bracketing = self._low <= self._high
+        if self._best_length < length <= self._limit:
+            self._best_length = length
+            self.best = result
+        if is_bracketing and length > self._limit:
             self._low = self.level + 1
-        else:
+        elif is_bracketing:
             self._high = self.level - 1
-            if length > self._best_length:
-                self._best_length = length
-                self.best = result
         is_full = self._limit - self._best_length <= _SLACK * self._limit
-        self.is_done = is_full or self._low > self._high or self._trials == _MOST_TRIALS
-        if not self.is_done:
+        self.is_done = is_full or len(self._tried) == _MOST_TRIALS
+        if not self.is_done and self._low <= self._high:
             self.level = self._next_level(self._guess(length))
+        elif not self.is_done:
+            self._try_a_neighbour()
 
     def refuse(self) -> None:
         """Call this in place of :meth:`tell` if the level is too fine for the data, whatever the length."""
-        self._trials += 1
+        self._tried.add(self.level)
         self._low = self.level + 1
-        self.is_done = self._low > self._high or self._trials == _MOST_TRIALS
+        self.is_done = self._low > self._high or len(self._tried) == _MOST_TRIALS
         if not self.is_done:
             self.level = self._next_level((self._low + self._high) // 2)
+
+    def _try_a_neighbour(self) -> None:
+        """The lengths of short packets jump about, so a level beside the edge may fill the limit better."""
+        neighbours = [self._low + distance for distance in _NEIGHBOURS]
+        untried = [level for level in neighbours if level not in self._tried and self._finest <= level <= COARSEST]
+        self.is_done = not untried or not self._finest < self._low <= COARSEST
+        if not self.is_done:
+            self.level = untried[0]
 
     def _guess(self, length: float) -> int:
         aim = (1 - _SLACK / 2) * max(1, self._limit)
@@ -88,7 +101,7 @@ class LevelSearch:
 
     def _next_level(self, guess: int) -> int:
         has_fitted = self._best_length >= 0
-        if not has_fitted and self._trials == _MOST_TRIALS - 1:
+        if not has_fitted and len(self._tried) == _MOST_TRIALS - 1:
             return COARSEST
         if has_fitted and self._low > FINEST and not self._low <= guess <= self._high:
             return (self._low + self._high) // 2

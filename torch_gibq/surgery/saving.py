@@ -21,6 +21,7 @@ from .inserting.attachment import ATTRIBUTE, InsertedBottleneck, attach, detach,
 BLUEPRINT_KEY = "torch_gibq_blueprint"
 _BUILDERS = {
     "TaskCodec": "layers.codec",
+    "LatentCodec": "codecs.codec",
     "ImageCodec": "integrations.compressai",
     "Sender": "surgery.splitting.halves",
     "Receiver": "surgery.splitting.halves",
@@ -50,7 +51,8 @@ def save(model: nn.Module, path: str | os.PathLike[str], *, overwrite: bool = Fa
             )
         tensors[key] = value.detach().to("cpu", copy=True).contiguous()  # Tied weights share memory.
     metadata = {FORMAT_KEY: str(FORMAT_VERSION)}
-    if (name := type(root).__name__) in _BUILDERS and hasattr(root, "blueprint"):
+    name = type(root).__name__
+    if name in _BUILDERS and hasattr(root, "blueprint"):
         metadata[BLUEPRINT_KEY] = json.dumps([name, root.blueprint()])
     write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
 
@@ -66,9 +68,10 @@ def load(model: Any, path: str | os.PathLike[str]) -> Any:
     ``weights_only=True``, which is not safe before torch 2.10 and gives a warning there.
 
     Args:
-        model: The class ``TaskCodec`` may stand in for a codec. Given a CompressAI model and the file of a
-            requantized one, the result is the codec around it. Given the file of a sender or a receiver, the result is
-            that half of the model, which may be on the meta device and stays as it is.
+        model: The class ``TaskCodec`` may stand in for one. The file of a ``LatentCodec`` takes
+            ``LatentCodec(encoder, decoder)``. Given a CompressAI model and the file of a requantized one, the result
+            is the codec around it. Given the file of a sender or a receiver, the result is that half of the model,
+            which may be on the meta device and stays as it is.
         path: It may also be a ``state_dict`` that ``torch.save`` wrote, or the folder of ``save_pretrained``, from
             which only the bottleneck is taken.
 
@@ -105,7 +108,8 @@ def _load_tensors(model: nn.Module, tensors: dict[str, Tensor], is_whole: bool) 
     previous = detach(model) if find_bottleneck(model) is not None else None
     try:
         marker = f"{ATTRIBUTE}."
-        if ours := {key.partition(marker)[2]: value for key, value in tensors.items() if f".{marker}" in f".{key}"}:
+        ours = {key.partition(marker)[2]: value for key, value in tensors.items() if f".{marker}" in f".{key}"}
+        if ours:
             bottleneck = InsertedBottleneck()
             bottleneck.load_state_dict(ours)
             attach(model, bottleneck)

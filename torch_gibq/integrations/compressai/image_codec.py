@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_gibq._checks import check_count
 from torch_gibq.codecs import version2
+from torch_gibq.codecs.base import CodecBase
 from torch_gibq.codecs.codec import LatentCodec
 from torch_gibq.codecs.coders import LatentCoder, ScaleCoder
 from torch_gibq.codecs.model import MOST_CHANNELS, Form, Pass, Transform, Transforms
@@ -34,7 +35,7 @@ class ImageCodec(LatentCodec):
     def __init__(self, model: nn.Module, states: int = 32, channels: int = 3) -> None:
         check_supported(model)
         model = copy_model(unwrap(model)).eval()
-        self._hold(model, install_stand_ins(model))
+        CodecBase.__init__(self, model, install_stand_ins(model))  # Its model is more than an encoder and a decoder.
         self.set_form(Form(channels, axes=2))
         self.use_own_prior(states, USUAL_TOLERANCE)
 
@@ -108,7 +109,7 @@ class ImageCodec(LatentCodec):
             return
         # It was pickled whole at format 2.
         modules = state["_modules"]
-        self._hold(modules["model"], modules["bottlenecks"])
+        CodecBase.__init__(self, modules["model"], modules["bottlenecks"])
         self.set_form(Form(state["geometry"].channels, axes=2))
         self.set_coders({Coding.VERSION_2: version2.coder_of_pickle(state)})
         self.max_pixels = state["max_pixels"]
