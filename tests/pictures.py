@@ -38,8 +38,8 @@ class Corner(nn.Module):
 
 
 @functools.cache
-def cosine_latent_codec():
+def cosine_latent_codec(states):
     """Copy it before changing it."""
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
-        return gibq.fit_latent_codec(*cosine_transforms(gain=12.0), pictures(8), bits_per_position=24, states=8)
+        return gibq.fit_latent_codec(*cosine_transforms(gain=12.0), pictures(8), bits_per_position=24, states=states)

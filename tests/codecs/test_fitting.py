@@ -86,6 +86,11 @@ def test_fine_files_give_what_the_autoencoder_does_at_any_size_and_are_saved(nam
     assert [each.shape for each in loaded.decompress(codec.compress(odd, effort=1))] == [each.shape for each in odd]
 
 
+def test_single_images_of_a_size_that_the_encoder_refuses_are_not_taken_for_sequences():
+    codec = fit(nn.PixelUnshuffle(2), nn.PixelShuffle(2), list(pictures(4, 23, 25)))
+    assert codec(pictures(1, 9, 9)).shape == (1, 3, 9, 9)
+
+
 @untrained
 def test_tiles_are_coded_in_their_places():
     _, encoder, decoder = vector_latent()

@@ -3,6 +3,8 @@
 import copy
 import lzma
 import random
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ from torch_gibq.coding.side_information import write_number
 
 @pytest.fixture(scope="module")
 def codec():
-    return cosine_latent_codec()
+    return cosine_latent_codec(states=8)
 
 
 def test_images_of_any_size_come_back(codec):
@@ -172,6 +174,13 @@ def test_damage_behind_a_valid_checksum_gives_an_error_or_a_finite_image(codec, 
     assert all(image.isfinite().all() for image in images)
     with pytest.raises(gibq.PacketError, match="max_pixels"):
         codec.decompress([packet[:2] + 2 * write_number(10**6) + packet[4:]])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits its memory as Linux does")
+def test_fuzzed_files_and_saved_codecs_are_refused_or_decode_under_a_cap_on_memory():
+    outcomes = run_python(Path(__file__).with_name("fuzz_files.py"), 150)
+    assert all(kind in outcomes for kind in ("file refused", "file decoded", "codec refused", "codec loaded"))
 
 
 @pytest.mark.parametrize(

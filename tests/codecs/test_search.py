@@ -14,7 +14,7 @@ import torch_gibq as gibq
 
 @pytest.fixture(scope="module")
 def codec():
-    return cosine_latent_codec()
+    return cosine_latent_codec(states=8)
 
 
 @pytest.fixture(scope="module", params=[0, 8])
@@ -70,6 +70,13 @@ def test_a_loss_on_a_networks_outputs_needs_no_labels(codec):
         assert error(network(sender(x, effort=8)), network(x)) < 0.5 * error(network(sender(x, effort=0)), network(x))
 
 
+def test_a_loss_of_two_images_serves_as_a_task(codec):
+    x = pictures(1)
+    as_task = copy.deepcopy(codec).set_task(dimmed_error)
+    assert as_task.compress(x) == copy.deepcopy(codec).set_distortion(dimmed_error).compress(x, effort=3)
+    assert as_task.compress(x) != codec.compress(x)
+
+
 def test_a_decoder_that_needs_its_own_memory_layout_is_searched(codec):
     picky = copy.deepcopy(codec).set_distortion(dimmed_error)
     picky.model.decoder.register_forward_pre_hook(lambda layer, args: args[0].view(-1).view(args[0].shape))
@@ -89,8 +96,11 @@ def two_outputs():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rate", [{"step": 2}, {"max_bytes": 600}])
-def test_the_search_lowers_the_error_of_a_task_with_few_outputs_for_the_same_bytes(codec, rate):
-    x = pictures(6)
+@pytest.mark.parametrize(("states", "share"), [(0, 0.3), (8, 0.4)])
+def test_the_search_lowers_the_error_of_a_task_with_few_outputs_for_the_same_bytes(rate, states, share):
+    """Under a trellis with a context, each nudge also moves the predictions after it, which is noise to the task."""
+    codec = cosine_latent_codec(states=states)
+    x = pictures(12)
     network = two_outputs()
     errors = []
     sizes = []
@@ -101,7 +111,7 @@ def test_the_search_lowers_the_error_of_a_task_with_few_outputs_for_the_same_byt
             errors.append(error(network(codec.decompress(packets)), network(x)))
         sizes.append(sum(map(len, packets)))
         assert max(map(len, packets)) <= rate.get("max_bytes", 1e9)
-    assert errors[1] < 0.3 * errors[0]
+    assert errors[1] < share * errors[0]
     assert sizes[1] == pytest.approx(sizes[0], rel=0.02)
     assert all(parameter.grad is None for parameter in network.parameters())
 

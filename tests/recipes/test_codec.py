@@ -125,7 +125,7 @@ def test_the_elic_codec_of_the_default_widths_encodes_and_decodes(folder, tmp_pa
     ("content", "message"),
     [
         (b"", "cut short"),
-        (b"\x89PNG\r\n", "no image from an ImageCodec"),
+        (b"\x89PNG\r\n", "no file from a codec"),
         (b"\xe9\x02\xff\xff\x7f\xff\xff\x7f", "over --max_pixels"),
         (b"\xe9\x02\x01\x01" + bytes(5 << 20), "too many for an image of 1 x 1"),
         (b"\xe9\x02\x40\x40" + bytes(40), "damaged"),

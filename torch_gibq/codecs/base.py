@@ -70,7 +70,7 @@ class CodecBase(LatentModel, nn.Module):
 
     def coder(self, coding: Coding) -> LatentCoder:
         if coding not in self.codings:
-            raise PacketError("another codec wrote it")
+            raise PacketError("it is damaged, or another codec wrote it")
         return self.coders[coding.name.lower()]
 
     def set_coders(self, coders: Mapping[Coding, LatentCoder]) -> None:

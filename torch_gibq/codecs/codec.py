@@ -16,7 +16,7 @@ from torch_gibq.coding.request import MaxBytes
 from torch_gibq.errors import PacketError, naming_errors
 from torch_gibq.fitting.warnings import warn
 from torch_gibq.running.models import copy_model
-from torch_gibq.running.tasks import TaskSpec
+from torch_gibq.running.tasks import CustomLoss, TaskSpec, resolve_task
 
 from .autoencoder import Autoencoder
 from .base import CodecBase
@@ -121,6 +121,10 @@ class LatentCodec(CodecBase):
         if task is None or task == "mse":
             return self.set_distortion("mse")
         self._require_transforms("a task")
+        if callable(task) and isinstance(resolve_task(task), CustomLoss):  # It compares two inputs by itself.
+            check_count("rounds", rounds, least=0)
+            self.set_distortion(task).distortion.rounds = rounds
+            return self
         self.distortion = Downstream(task, objective, rounds)
         self.expects_task = True
         return self

@@ -112,7 +112,9 @@ class ContextCoder(LatentCoder):
     @property
     def cells(self) -> int | None:
         cells = float(self.hint_cells.nan_to_num())
-        return round(min(cells, cells_for(LEAST_TOLERANCE))) if cells >= 2 else None
+        if cells < 2 or any(each.is_rotated for each in self.quantizers):  # A rotated channel has no scale of its own.
+            return None
+        return round(min(cells, cells_for(LEAST_TOLERANCE)))
 
     @property
     def only_rounds(self) -> bool:

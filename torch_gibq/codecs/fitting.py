@@ -1,5 +1,6 @@
 """Makes a codec of any trained autoencoder."""
 
+import contextlib
 import math
 from itertools import chain, islice
 from typing import Any
@@ -16,9 +17,10 @@ from .calibration import MOST_INPUTS, Plan, calibrate_codec, sample_crops
 from .codec import LatentCodec
 from .geometry import INPUT_ERRORS, UnsuitedSizesError, cropped
 from .inputs import each_array, each_input
-from .model import Form
+from .model import Form, read_form
 
 _EXAMPLE_SIDES = {1: 1 << 16, 2: 256}
+_MOST_AUDIO_CHANNELS = 8
 _PIXEL_SLACK = 0.01
 _JUDGED_CROPS = 8
 _LEAST_GAIN_OVER_NOTHING = 0.1
@@ -52,8 +54,8 @@ def fit_latent_codec(
         progress: Show bars.
 
     Example:
-        >>> encoder, decoder = torch.nn.Conv2d(3, 8, 4, 4), torch.nn.ConvTranspose2d(8, 3, 4, 4)
-        >>> codec = fit_latent_codec(encoder, decoder, torch.rand(8, 3, 32, 32), bits_per_position=16)
+        >>> encoder, decoder = torch.nn.PixelUnshuffle(2), torch.nn.PixelShuffle(2)
+        >>> codec = fit_latent_codec(encoder, decoder, torch.rand(4, 3, 32, 32), bits_per_position=24)
         >>> codec.decompress(codec.compress(torch.rand(1, 3, 30, 50), effort=2)).shape
         torch.Size([1, 3, 30, 50])
     """
@@ -71,7 +73,7 @@ def fit_latent_codec(
         _find_form(codec, example)
         codec.set_distortion(distortion)
         crops = sample_crops(chain([example], inputs), codec.geometry.strides)
-        codec.set_form(codec.form._replace(peak=_peak_of(crops)))
+        codec.set_form(read_form(codec.form._replace(peak=_peak_of(crops))))
         plan = Plan(states, float(bits_per_position), None, progress)
         calibrate_codec(codec, crops, plan)
         _warn_if_useless(codec, crops[:_JUDGED_CROPS])
@@ -88,13 +90,12 @@ def _count_axes(codec: LatentCodec, first: Any, is_batch: bool) -> int:
         )
     if len(choices) == 1:
         return choices[0]
-    as_image = next(each_input(first, 2, are_pixels=False))
-    try:
-        with codec.running():
-            codec.model.encode(cropped(as_image, [_EXAMPLE_SIDES[2]] * 2).to(codec.like))
-    except (*INPUT_ERRORS, ValueError):
-        return 1
-    return 2
+    for axes in (2, 1):
+        example = next(each_input(first, axes, are_pixels=False))
+        with contextlib.suppress(*INPUT_ERRORS, ValueError), codec.running():
+            codec.model.encode(cropped(example, [_EXAMPLE_SIDES[axes]] * axes).to(codec.like))
+            return axes
+    return 1 if first.shape[1] <= _MOST_AUDIO_CHANNELS else 2  # The encoder may need other sizes.
 
 
 def _find_form(codec: LatentCodec, example: Tensor) -> None:

@@ -9,6 +9,7 @@ latents that it has got back, such as the scales of the next one.
 """
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +18,7 @@ from torch import Tensor
 from torch_gibq._checks import check_amount, check_count
 
 MOST_CHANNELS = 1024
-_LONGEST_STRIDE = {1: 1 << 18, 2: 1 << 10}
+_LARGEST_TILE = {1: 1 << 20, 2: 1 << 22}
 
 Transform = Callable[[Tensor], Tensor]
 
@@ -85,6 +86,9 @@ def read_form(values: Sequence[Any]) -> Form:
     check_count("axes", form.axes, most=2)
     if form.peak is not None:
         check_amount("peak", form.peak)
-    for side in (form.stride, *(form.tile or ())):
-        check_count("a stride", side, most=_LONGEST_STRIDE[form.axes])
-    return form._replace(tile=form.tile and tuple(form.tile))
+    sides = form.tile or [form.stride] * form.axes
+    for side in (form.stride, *sides):
+        check_count("a stride", side)
+    if len(sides) != form.axes or form.channels * math.prod(sides) > _LARGEST_TILE[form.axes]:
+        raise ValueError(f"the model's smallest input, {form.channels} channels of {tuple(sides)}, is too large.")
+    return form._replace(tile=tuple(form.tile) if form.tile else None)
