@@ -19,25 +19,29 @@ from torch_gibq.recipes.codecs.pictures import psnr
 from .setup import Setup
 
 EFFORTS = (0, 1, 2, 4, 8, 16, 32, 48, 64, 128, 256, 512)
-FINE_STEP = 1.0
-COARSE_STEP = 1.27
 MOST_FINE_EFFORT = 8
 
 
 def show_effort(setup: Setup) -> None:
-    """Savings are read off the line through two steps. Beyond an effort of 8, that line keeps its slope."""
+    """Savings are read off the line through two steps. Beyond an effort of 8, that line keeps its slope.
+
+    So the finer step should pass the stock PSNR without effort, and the coarser one come near it with the most.
+    """
+    fine_step, coarse_step = setup.arguments.steps
     codec = setup.codec()
     efforts = [effort for effort in EFFORTS if effort <= setup.arguments.rounds]
     short = [effort for effort in efforts if effort <= MOST_FINE_EFFORT]
-    fine = np.mean([progress(codec, x, FINE_STEP, short) for x in setup.kodak], 0)
-    coarse = np.mean([progress(codec, x, COARSE_STEP, efforts) for x in setup.kodak], 0)
+    fine = np.mean([progress(codec, x, fine_step, short) for x in setup.kodak], 0)
+    coarse = np.mean([progress(codec, x, coarse_step, efforts) for x in setup.kodak], 0)
     rows = []
     for index, (length, quality, seconds) in enumerate(coarse):
         if index < len(fine):
             slope = np.log(fine[index, 0] / length) / (fine[index, 1] - quality)
         saved = 1 - length * np.exp(slope * (setup.stock.quality - quality)) / setup.stock.length
+        if fine[min(index, len(fine) - 1), 1] < setup.stock.quality:  # A line would flatter the codec out there.
+            saved = np.nan
         rows.append((efforts[index], seconds, length, quality, saved))
-    header = ("Effort", "Seconds an image", f"Bytes at step {COARSE_STEP}", "PSNR", "Saved at the stock PSNR")
+    header = ("Effort", "Seconds an image", f"Bytes at step {coarse_step}", "PSNR", "Saved at the stock PSNR")
     formats = ("d", ".1f", ".0f", ".3f", ".1%")
     title = f"The stock model has {setup.stock.length:.0f} bytes at {setup.stock.quality:.3f} dB"
     print_table(title, header, (tuple(map(format, row, formats)) for row in rows))

@@ -47,7 +47,8 @@ def show_task(setup: Setup) -> None:
     rows = []
     for step in (1, 1.5, 2.25):
         length, kl = mean_point(functools.partial(rounded, step=step), test, divergence)
-        ours = [length_at(kl, curve) for curve in curves.values()]
+        # A curve that never gets so poor gives its shortest files, which understates the saving.
+        ours = [length_at(min(kl, curve[-1].quality), curve) for curve in curves.values()]
         rows.append((f"{kl:.3f}", f"{length:.0f}", *(f"{each:.0f} ({1 - each / length:.1%})" for each in ours)))
     print_table("Bytes for ResNet-18 (saved)", ("KL divergence", "Rounding", *curves), rows)
 

@@ -142,6 +142,21 @@ def test_a_decoder_that_counts_on_rounding_gets_it(stock, codec):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_generous_limit_is_no_worse_than_the_model_where_the_decoder_likes_only_its_own_step(stock, exact):
+    model = copy.deepcopy(stock)
+    quantiles = model.entropy_bottleneck.quantiles.data
+    quantiles[:, 0, 1] = quantiles[:, 0, 1].round()
+    model.g_s = nn.Sequential(Steps(), model.g_s)
+    model.update(force=True)
+    x = pictures(1)
+    length, theirs = stock_bytes_and_image(model, x)
+    codec = requantize(model, pictures(4), exact=exact, states=4)
+    assert error(codec(x, step=0.7), x) > error(theirs, x)
+    assert error(codec(x, max_bytes=length + 16), x) <= error(theirs, x)
+
+
+@pytest.mark.slow
 def test_a_model_with_a_pixel_by_pixel_context_is_served_through_its_transforms():
     model = JointAutoregressiveHierarchicalPriors(8, 12).eval()
     with pytest.raises(ValueError, match=r"fit_latent_codec\(model.g_a, model.g_s"):

@@ -17,13 +17,12 @@ from torch_gibq.layers.context import ContextQuantizer
 
 from .amplification import fit_amplification
 from .codec import LatentCodec
-from .coders import OCTAVES, ContextCoder, LatentCoder, hints_for
+from .coders import OCTAVES, ContextCoder, hints_for
 from .drafts import Draft, NoRoomError, Source
 from .geometry import window
 from .packet import Coding
 from .passes import Writer
 from .regions import Rate
-from .sender import improved
 
 MOST_INPUTS = 4096
 _MOST_CROPS = 512
@@ -32,9 +31,8 @@ _CROP_SIDE = 256
 _ENOUGH_POSITIONS = 1 << 17
 _MOST_HELD_OUT = 12
 _TRIAL_NETWORK_STEPS = 120
-_NEAR_TIE = 0.015
-"""That is 0.13 dB. A search may then turn the order round."""
-_TIE_BREAKING_EFFORT = 8
+_LEAST_GAIN = 0.015
+"""That is 0.13 dB. A near tie goes to rounding, which a trained decoder also takes well on unusual inputs."""
 
 
 class Plan(NamedTuple):
@@ -78,32 +76,20 @@ def calibrate_codec(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> 
 
 def _best_states(codec: LatentCodec, pieces: Sequence[Pieces], sources: Sequence[Source], plan: Plan) -> int:
     """Each grid gets a brief fit, and the trellis must meet the lengths of the rounded files."""
-    coders = []
-    for states in (0, plan.states):
-        _fit_coder(codec, pieces, states, plan, _TRIAL_NETWORK_STEPS)
-        _amplify(codec, sources, [0], plan)
-        coders.append(codec.coder(Coding.CONTEXT))
-    rounding, trellis = coders
-
-    def change_with(effort: int) -> float:
-        changes = []
-        for source in tqdm(sources, "trying files", leave=False, disable=not plan.progress, delay=1):
-            _install(codec, rounding)
-            rounded = Draft(source, Coding.CONTEXT, 0)
-            theirs = improved(rounded, rounded.length, effort).distortion
-            _install(codec, trellis)
-            changes.append(_relative_change(_distortion_within(source, rounded.length, effort), theirs))
-        return fmean(changes)
-
-    change = change_with(effort=0)
-    if abs(change) < _NEAR_TIE and None not in codec.transforms:
-        change += change_with(_TIE_BREAKING_EFFORT)
-    return plan.states if change < 0 else 0
+    _fit_coder(codec, pieces, 0, plan, _TRIAL_NETWORK_STEPS)
+    drafts = (Draft(source, Coding.CONTEXT, 0) for source in sources)
+    rounded = [(draft.length, draft.distortion) for draft in drafts]
+    _fit_coder(codec, pieces, plan.states, plan, _TRIAL_NETWORK_STEPS)
+    _amplify(codec, sources, [0], plan)
+    changes = []
+    for source, (length, distortion) in zip(sources, rounded, strict=True):
+        changes.append(_relative_change(_distortion_within(source, length), distortion))
+    return plan.states if fmean(changes) < -_LEAST_GAIN else 0
 
 
-def _distortion_within(source: Source, length: int, effort: int) -> float:
+def _distortion_within(source: Source, length: int) -> float:
     try:
-        return improved(source.fitting(Coding.CONTEXT, None, length), length, effort).distortion
+        return source.fitting(Coding.CONTEXT, None, length).distortion
     except NoRoomError:
         return math.inf
 
@@ -124,12 +110,8 @@ def _fit_coder(codec: LatentCodec, pieces: Sequence[Pieces], states: int, plan: 
         with fitting_mode():
             code = fit_context(own, goal)
         quantizers.append(ContextQuantizer(len(code.mean), plan.bits_per_position or 0, states=states).take_code(code))
-    _install(codec, ContextCoder(quantizers, plan.tolerance))
-
-
-def _install(codec: LatentCodec, coder: LatentCoder) -> None:
     kept = {coding: codec.coder(coding) for coding in codec.codings if coding == Coding.ROUNDING}
-    codec.set_coders(kept | {Coding.CONTEXT: coder})
+    codec.set_coders(kept | {Coding.CONTEXT: ContextCoder(quantizers, plan.tolerance)})
 
 
 def _amplify(codec: LatentCodec, sources: Sequence[Source], octaves: Iterable[int], plan: Plan) -> None:

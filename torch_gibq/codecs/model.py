@@ -86,7 +86,7 @@ def read_form(values: Sequence[Any]) -> Form:
     check_count("axes", form.axes, most=2)
     if form.peak is not None:
         check_amount("peak", form.peak)
-    sides = form.tile or [form.stride] * form.axes
+    sides: Sequence[Any] = form.tile or [form.stride] * form.axes
     for side in (form.stride, *sides):
         check_count("a stride", side)
     if len(sides) != form.axes or form.channels * math.prod(sides) > _LARGEST_TILE[form.axes]:

@@ -16,15 +16,28 @@ from .search import search
 def best_file(source: Source, level: int | None, max_bytes: int | None, effort: int) -> FilePacket:
     draft = plain_file(source, level, max_bytes)
     limit = draft.length if max_bytes is None or draft.level == level else max_bytes
-    return improved(draft, limit, effort).packet
+    [best] = deque(islice(improvements(draft, limit), effort + 1), maxlen=1)
+    return best.packet
 
 
 def plain_file(source: Source, level: int | None, max_bytes: int | None) -> Draft:
     """Use the codec's best coder, unless the model's own rounding does better on this input."""
     coding, *fallbacks = source.codec.codings
     draft = source.fitting(coding, level, max_bytes)
-    if not fallbacks or (coding == Coding.CONTEXT and _is_usual(draft, has_limit=max_bytes is not None)):
+    if not fallbacks:
         return draft
+    if coding != Coding.CONTEXT or not _beats_rounding(draft):
+        draft = _tried_against_rounding(draft, level, max_bytes)
+    if max_bytes is None or (level is not None and level >= 0) or draft.level == level:
+        return draft
+    # A decoder may like no step better than its own, so if the limit has room for that, it is tried too.
+    own = Draft(source, Coding.ROUNDING, 0)
+    return own if own.length <= max_bytes and own.distortion < draft.distortion else draft
+
+
+def _tried_against_rounding(draft: Draft, level: int | None, max_bytes: int | None) -> Draft:
+    source = draft.source
+    coding = draft.packet.coding
     try:
         rounded = source.fitting(Coding.ROUNDING, level, max_bytes)
     except NoRoomError:
@@ -39,11 +52,6 @@ def plain_file(source: Source, level: int | None, max_bytes: int | None) -> Draf
     return min(rounded, draft, key=lambda each: each.distortion)
 
 
-def improved(draft: Draft, limit: int, effort: int) -> Draft:
-    [best] = deque(islice(improvements(draft, limit), effort + 1), maxlen=1)
-    return best
-
-
 def improvements(draft: Draft, limit: int) -> Iterator[Draft]:
     """Yield the best draft within a length for an effort of 0, 1, 2 and so on."""
     yield draft
@@ -53,13 +61,6 @@ def improvements(draft: Draft, limit: int) -> Iterator[Draft]:
     step = coder.step * rate.steps_for(draft.latent)
     # A trellis answers any nudge with another path, which is noise enough.
     yield from search(attempt(draft.latent), attempt, step, limit, adds_noise=coder.only_rounds)
-
-
-def _is_usual(draft: Draft, has_limit: bool) -> bool:
-    """The model's own tables serve only a step of one, which a limit may have room for. So that is checked too."""
-    if not _beats_rounding(draft):
-        return False
-    return not (has_limit and draft.level) or _beats_rounding(Draft(draft.source, draft.packet.coding, 0))
 
 
 def _beats_rounding(draft: Draft) -> bool:
