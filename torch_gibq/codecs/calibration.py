@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from torch_gibq._tensors import fitting_mode
 from torch_gibq.coding.grids import grid_with
+from torch_gibq.coding.steady_tables import cells_for
 from torch_gibq.fitting.context.fit import NETWORK_STEPS, Goal, fit_context, warn_of_poor_fit
 from torch_gibq.fitting.context.pieces import Batch, Pieces, sample_pieces
 from torch_gibq.layers.context import ContextQuantizer
@@ -123,7 +124,7 @@ def _amplify(codec: LatentCodec, sources: Sequence[Source], octaves: Iterable[in
 
 def _pieces_of_latents(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> list[Pieces]:
     batches: list[list[Batch]] = [[] for _ in codec.geometry.trials[0].channels]
-    cells = ContextCoder([], plan.tolerance).cells
+    cells = None if plan.tolerance is None else cells_for(plan.tolerance)
     positions = 0
     for crop in tqdm(crops, "encoding", leave=False, disable=not plan.progress, delay=1):
         for own, (values, scales) in zip(batches, _centred_latents(codec, crop), strict=True):

@@ -32,15 +32,21 @@ def smooth_bits_of_prediction(scaled: Tensor, spread: Tensor, noise: float) -> T
     return widened.log2() + smooth_bits(distance, widened, 0)
 
 
+def smooth_bits_of_pass(coder: GridCoder, coded: Coded) -> Tensor:
+    """Return :func:`smooth_bits` for each value of a pass, and zero for those that are not sent."""
+    prior = coded.prior
+    return prior.zero_if_unused(smooth_bits(coded.original_steps, prior.spread, coder.grid.rounding_error))
+
+
 def bits_with_slope(coder: GridCoder, coded: Coded) -> Tensor:
     """Return about the bits of each value of a pass, with a slope in the values that were coded.
 
     Between two points of a plain grid, the slope is the difference of their code lengths.
     """
+    if coder.search_costs is not None:
+        return smooth_bits_of_pass(coder, coded)
     prior = coded.prior
     steps = coded.original_steps
-    if coder.search_costs is not None:
-        return prior.zero_if_unused(smooth_bits(steps, prior.spread, coder.grid.rounding_error))
     below = steps.detach().nan_to_num().clamp(-MAX_STEPS, MAX_STEPS).floor()
     lower = coder.code_lengths(coder.from_symbols(below, prior))
     upper = coder.code_lengths(coder.from_symbols(below + 1, prior))

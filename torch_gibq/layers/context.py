@@ -13,7 +13,6 @@ from torch_gibq._checks import as_features, check_amount, check_choice, check_co
 from torch_gibq._tensors import cpu_by_default, is_exporting
 from torch_gibq.coding.codes.context import ContextCode
 from torch_gibq.coding.frame import Frame, packet_keys, read_max_bytes
-from torch_gibq.coding.grid_coder import Coded
 from torch_gibq.coding.grids import GRID_STATES, Grid, grid_with
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.coding.rates import step_of
@@ -22,7 +21,7 @@ from torch_gibq.fitting.context.fit import Goal, fit_context, follow_drift, warn
 from torch_gibq.fitting.context.pieces import Pieces, batches_of, sample_pieces
 from torch_gibq.formats.context import buffer_shapes, code_as_state, code_from_state
 from torch_gibq.functional.arguments import read_request
-from torch_gibq.functional.gradients import smooth_bits, straight_through
+from torch_gibq.functional.gradients import smooth_bits_of_pass, straight_through
 from torch_gibq.functional.origin import stored_origin
 
 from .quantizer import Quantized, Quantizer
@@ -191,17 +190,14 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         passes = code.search(rows, request)
         bits = code.bits(passes)
         if rows.requires_grad:
-            bits = straight_through(bits, torch.stack([self._smooth_bits(coded) for coded in passes]).sum(0))
+            # Tables are flat in their tails, so their own slope would not pull far values back.
+            smooth = [smooth_bits_of_pass(code.coder, coded).sum((1, 2)) for coded in passes]
+            bits = straight_through(bits, torch.stack(smooth).sum(0))
         symbols = code.symbols(passes)
         if request.room is None:  # Every level is zero.
             symbols = symbols[..., :-1]
         bits = bits.to(self._like.device)
         return Quantized(straight_through(code.values(passes), rows), symbols, bits, bits.new_zeros(()))
-
-    def _smooth_bits(self, coded: Coded) -> Tensor:
-        """Tables are flat in their tails, so their own slope would not pull far values back."""
-        bits = smooth_bits(coded.original_steps, coded.prior.spread, self.grid.rounding_error)
-        return coded.prior.zero_if_unused(bits).sum((1, 2))
 
     def _read(
         self, z: Any, mask: Tensor | None, counter: Counter = 0, max_bytes: MaxBytes = None, is_sent: bool = False

@@ -141,8 +141,9 @@ class Canvas:
             return means.clip(-LIMIT, LIMIT), octaves
 
         hidden = self._hidden_layer(turn)
-        more_means, more_octaves = weights.outputs[..., channels]
-        return (means + hidden @ more_means).clip(-LIMIT, LIMIT), octaves + hidden @ more_octaves
+        means = means + hidden @ weights.outputs[0, :, channels]
+        octaves = octaves + hidden @ weights.outputs[1, :, channels]
+        return means.clip(-LIMIT, LIMIT), octaves
 
     def reveal(self, turn: Turn, values: Array) -> None:
         group, phase, positions, channels = turn
