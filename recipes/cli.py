@@ -17,12 +17,12 @@ from torch_gibq import __version__
 COMMANDS = {
     "demo": ("images.demo", "Train a small network, give one layer a bit budget, and run it from packets."),
     "image": ("images.image", "Bytes against accuracy for an image classifier that is split at a layer."),
-    "codec": ("codecs.codec", "Train or load a neural image codec, requantize it, and compare it with JPEG and WebP."),
-    "encode": ("codecs.encode", "Compress images with a requantized CompressAI model."),
-    "decode": ("codecs.decode", "Turn files from gibq encode back into images."),
+    "codec": ("codecs.codec", "Make a codec of an image model or an audio model, and plot quality against rate."),
+    "encode": ("codecs.encode", "Compress images or sounds with a codec."),
+    "decode": ("codecs.decode", "Turn files from gibq encode back into images or sounds."),
     "synthetic": ("regression.synthetic", "Bits against task error on the paper's Gaussian model, beside the bound."),
     "pose": ("regression.pose", "Bits against error in lifting 2D poses to 3D, on Human3.6M or other motion capture."),
-    "regress": ("regression.regress", "Bits against task error on your own arrays, x and y."),
+    "regress": ("regression.regress", "Bits against task error on your own table or arrays."),
     "link": ("link.link", "Task quality against the signal-to-noise ratio on a simulated 5G link."),
     "paper": ("paper", "Every experiment of Binucci and Banelli's paper, as pictures and numbers."),
 }
@@ -34,6 +34,9 @@ _EXTRAS = {
     ),
     "compressai": "recipes,compressai",
     "sionna": "link",
+    "onnxruntime": "onnx",
+    "soundfile": "recipes,audio",
+    "soxr": "recipes,audio",
 }
 
 
@@ -50,6 +53,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         run(*call.args, **call.kwargs)
     except ModuleNotFoundError as error:
         missing = (error.name or "").partition(".")[0]
+        if missing in ("torch", "torch_gibq"):
+            return _fail("this needs the whole library, with torch. The runtime alone takes only exported folders.")
+        if missing == "transformers":
+            return _fail("this model needs transformers. Run: pip install transformers")
         if missing not in _EXTRAS:
             raise
         if missing == "sionna" and sys.version_info < (3, 11):

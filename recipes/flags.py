@@ -1,6 +1,5 @@
 """From a command line and YAML configs to the arguments of a subcommand's ``run``."""
 
-import codecs
 import inspect
 import json
 import re
@@ -12,17 +11,12 @@ from typing import Any
 import yaml
 from jsonargparse import ArgumentError, ArgumentParser, Namespace, set_loader
 
+from .text import declared_encoding
+
 CONFIG_FOLDER = Path(__file__).with_name("configs")
 PARSER_MODE = "gibq"
 """Makes a jsonargparse parser read values as the configs are read."""
 
-# UTF-32's little-endian mark begins with UTF-16's.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _TYPE_NAMES = {
     "float": "a number",
     "int": "a whole number",
@@ -106,9 +100,8 @@ def read_config(name: str, command: str) -> dict[str, Any]:
             raise ValueError(f"there is no config {name!r}. Give a YAML file{choice}.")
         path = CONFIG_FOLDER / f"{name.removesuffix('.yaml')}.yaml"
     data = path.read_bytes()
-    encoding = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
     try:
-        config = yaml.load(data.decode(encoding), _Loader)
+        config = yaml.load(data.decode(declared_encoding(data)), _Loader)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} of {path} is not valid text. Save the file as UTF-8.") from error

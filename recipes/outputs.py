@@ -8,6 +8,7 @@ from typing import Any
 from torch_gibq._files import PLOT, FileKind, check_output, holds, make_folder, write_atomically
 
 RESULTS = "results.json"
+CLIP_WRITER = "written by gibq codec"
 
 # The recipe chooses these names, not the user, so it replaces only what gibq wrote.
 _KINDS = {
@@ -15,6 +16,7 @@ _KINDS = {
         "the results of a gibq command", holds(rb'\A\{\s*("(data|title)":.*)?"settings": \{.*"(results|points)": \[')
     ),
     ".png": PLOT,
+    ".wav": FileKind("a clip from gibq codec", holds(CLIP_WRITER.encode())),
     ".safetensors": FileKind("a model from gibq", holds(rb'\A.{8}\{"__metadata__":\{"torch_gibq_')),
 }
 

@@ -5,6 +5,7 @@ from typing import Any
 
 _SHARED_COLUMNS = {
     "budget": ("Budget", "g"),
+    "chosen": ("Quantizer", "s"),
     "bits": ("Real bits", ".1f"),
     "active_features": ("Features", "d"),
     "codebook_usage": ("Codes used", ".0%"),

@@ -279,7 +279,7 @@ def assert_equal(first, second):
 def test_ranks_agree_after_fitting_and_after_training(results, name, setup):
     first, second = results(f"{name}, {setup}")
     assert_equal(first, second)
-    whole = gibq.GIBProjection(12, 8).fit(*data())
+    whole = gibq.calibrate(network(name), [data()])[0]
     torch.testing.assert_close(first["fitted"]["0.weight"], whole.weight.detach())
     assert name == "no bits" or not torch.equal(first["trained"]["0.0.weight"], first["fitted"]["0.weight"])
 

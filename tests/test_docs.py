@@ -36,9 +36,10 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_first_example_keeps_its_budget_and_the_task(capsys):
-    run(PAGES[0])
-    size, accuracy = map(float, re.findall(r"\d+\.?\d*", capsys.readouterr().out))
-    assert size == 3 and accuracy > 0.95
+    names = run(PAGES[0])
+    bits, error = map(float, capsys.readouterr().out.split())
+    assert bits == pytest.approx(24, rel=0.03)
+    assert error < 0.01 * names["y"].var()
 
 
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=lambda path: path.name)
@@ -60,6 +61,7 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_the_api_page_lists_every_public_name():
-    listed = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8")))
-    assert {*gibq.__all__, *gibq.losses.__all__} <= listed
+@pytest.mark.parametrize(("page", "modules"), [("api.md", [gibq, gibq.losses]), ("reference.rst", [gibq])])
+def test_the_reference_has_every_public_name(page, modules):
+    listed = set(re.findall(r"\w+", (ROOT / "docs" / page).read_text("utf-8")))
+    assert {name for module in modules for name in module.__all__} <= listed

@@ -8,8 +8,8 @@ from support import run_python
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torch_gibq"
-TOP_DOWN = ["_public", "integrations", "training", "codecs", "surgery", "running", "losses", "layers", "formats"]
-TOP_DOWN += ["fitting", "functional", "runtime", "coding", "search", "theory", "errors"]
+TOP_DOWN = ["_public", "integrations", "training", "exporting", "codecs", "surgery", "running", "losses", "layers"]
+TOP_DOWN += ["formats", "fitting", "functional", "runtime", "coding", "search", "theory", "errors"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.glob("**/*.py")}
 TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in MODULES.items() if path.stem != "__init__"}
 
@@ -40,7 +40,11 @@ def test_no_import_leads_in_a_circle():
 
 
 def test_the_runtime_and_all_codes_import_without_torch():
-    modules = [name for name in TREES if name.startswith(("torch_gibq.runtime.", "torch_gibq.coding.codes."))]
+    modules = [
+        name
+        for name in TREES
+        if name.startswith(("torch_gibq.runtime.", "torch_gibq.coding.codes.", "torch_gibq.coding.files."))
+    ]
     assert len(modules) > 5
     run_python("-c", f"import sys; sys.modules['torch'] = None; import {', '.join(modules)}")
 

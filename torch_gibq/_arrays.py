@@ -3,11 +3,15 @@
 Layers pass tensors, which may be on any device or under a tracer. The runtime passes arrays, and has no torch.
 """
 
+import dataclasses
 import math
 import sys
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 Array: TypeAlias = Any
 """A numpy array or a torch tensor."""
@@ -15,6 +19,12 @@ Array: TypeAlias = Any
 
 def is_numpy(array: Array) -> bool:
     return isinstance(array, np.ndarray)
+
+
+def is_tensor(value: Any) -> bool:
+    """No tensor can exist unless torch is loaded, so this never loads it."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.Tensor)
 
 
 def namespace(array: Array) -> Any:
@@ -33,13 +43,55 @@ def detached(array: Array) -> Array:
     return array if is_numpy(array) else array.detach()
 
 
+def copied(array: Array) -> Array:
+    return array.copy() if is_numpy(array) else array.clone()
+
+
+def on_cpu(array: Array, dtype: str) -> Array:
+    """Return the array in that dtype and in row-major order."""
+    return np.ascontiguousarray(array, dtype) if is_numpy(array) else cast(array.cpu(), dtype).contiguous()
+
+
+def converted(array: Array, like: Array) -> Array:
+    """Return the array in row-major order, with the dtype and the device of ``like``."""
+    return np.ascontiguousarray(array, like.dtype) if is_numpy(array) else array.to(like).contiguous()
+
+
+def repeat_edges(batch: Array, amounts: Sequence[int]) -> Array:
+    """Lengthen the dimensions after the first two by repeating their last entries."""
+    if is_numpy(batch):
+        return np.pad(batch, [(0, amount) for amount in (0, 0, *amounts)], "edge")
+    sides = [side for amount in reversed(amounts) for side in (0, amount)]
+    return namespace(batch).nn.functional.pad(batch, sides, "replicate")
+
+
 def as_numpy(array: Array) -> np.ndarray:
     return array if is_numpy(array) else array.numpy(force=True)
+
+
+def map_tensors(value: T, convert: Callable[[Array], Array]) -> T:
+    """Convert a tensor, or those within a dataclass or a tuple."""
+    result: Any = value
+    if is_tensor(value):
+        result = convert(value)
+    elif isinstance(value, tuple):
+        parts = [map_tensors(part, convert) for part in value]
+        if any(new is not old for new, old in zip(parts, value, strict=True)):
+            result = getattr(value, "_make", tuple)(parts)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {each.name: map_tensors(getattr(value, each.name), convert) for each in dataclasses.fields(value)}
+        if any(part is not getattr(value, name) for name, part in fields.items()):
+            result = dataclasses.replace(value, **fields)
+    return result
 
 
 def from_numpy(array: np.ndarray, like: Array) -> Array:
     """Return ``array`` as the kind of array that ``like`` is, and on its device."""
     return array if is_numpy(like) else namespace(like).as_tensor(array, device=like.device)
+
+
+def from_list(integers: list[Any], like: Array) -> Array:
+    return np.array(integers, np.int64) if is_numpy(like) else namespace(like).tensor(integers, device=like.device)
 
 
 def arange(count: int, like: Array) -> Array:

@@ -71,7 +71,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 @contextlib.contextmanager
 def writing_folder(folder: Path, kinds: Mapping[str, FileKind]) -> Iterator[Path]:
-    """Yield a scratch folder, in which the block writes a file for each name of ``kinds``.
+    """Yield a scratch folder, in which the block writes files with the names of ``kinds``.
 
     Their places in ``folder`` are checked before the block runs. After it, they take those places in the order of
     ``kinds``, as in ``write_atomically``, but none does until all are on the disk. Other files in ``folder`` stay.
@@ -83,7 +83,8 @@ def writing_folder(folder: Path, kinds: Mapping[str, FileKind]) -> Iterator[Path
             check_output(folder / name, kind, "Move it, or name another folder.")
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial") as scratch:
             yield Path(scratch)
-            _write_together((folder / name, Path(scratch, name).read_bytes()) for name in kinds)
+            written = [name for name in kinds if Path(scratch, name).exists()]
+            _write_together((folder / name, Path(scratch, name).read_bytes()) for name in written)
     except BaseException:
         for place in new_folders:
             with contextlib.suppress(OSError):

@@ -1,9 +1,11 @@
 """The public names that need torch."""
+# ruff: noqa: F401
 
 import torch_gibq.losses as losses  # Any other form would ask the package for the name, and so lead back here.
 
 from .codecs.codec import LatentCodec
 from .codecs.fitting import fit_latent_codec
+from .exporting.export import export
 from .layers.block_vq import BlockVQ
 from .layers.codec import TaskCodec
 from .layers.conditional import ConditionalQuantizer
@@ -16,7 +18,6 @@ from .layers.trellis import TrellisQuantizer
 from .layers.vmivq import VMIVQ
 from .search.lattice import nearest_d4
 from .search.nearest import nearest_code
-from .surgery.exporting.export import export
 from .surgery.inserting.insertion import insert, remove
 from .surgery.saving import load, save
 from .surgery.splitting.generation import generate
@@ -28,37 +29,3 @@ from .training.calibration import calibrate, cca_init
 from .training.finetuning import finetune
 from .training.linear import fit_codec
 from .training.recording import record
-
-__all__ = [
-    "VMIVQ",
-    "BlockVQ",
-    "ConditionalQuantizer",
-    "ContextQuantizer",
-    "GIBProjection",
-    "LatentCodec",
-    "LatticeQuantizerD4",
-    "Moments",
-    "Quantized",
-    "Quantizer",
-    "RateAllocatedECDQ",
-    "TaskCodec",
-    "TrellisQuantizer",
-    "allocate_bits",
-    "calibrate",
-    "cca_init",
-    "export",
-    "finetune",
-    "fit_codec",
-    "fit_latent_codec",
-    "generate",
-    "insert",
-    "load",
-    "losses",
-    "nearest_code",
-    "nearest_d4",
-    "record",
-    "remove",
-    "save",
-    "split",
-    "sweep",
-]

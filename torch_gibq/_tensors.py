@@ -1,12 +1,14 @@
 """Where tensors live, and whether they hold values that Python may read."""
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ._arrays import map_tensors
 
 T = TypeVar("T")
 
@@ -51,15 +53,14 @@ def fitting_mode() -> Iterator[None]:
         yield
 
 
+def as_tensor(array: Tensor | np.ndarray) -> Tensor:
+    """Return a tensor without a graph."""
+    if isinstance(array, Tensor):
+        return array.detach()
+    # torch takes no flipped array, and none in the other byte order, as 16-bit files may give.
+    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+
+
 def moved(value: T, device: torch.device | str) -> T:
     """Return a tensor, or a dataclass or tuple that holds some, on ``device``."""
-    result: Any = value
-    if isinstance(value, Tensor):
-        result = value.to(device)
-    elif type(value) is tuple and any(isinstance(part, Tensor) for part in result):
-        result = tuple(moved(part, device) for part in result)
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        parts = {each.name: moved(getattr(value, each.name), device) for each in dataclasses.fields(value)}
-        if any(part is not getattr(value, name) for name, part in parts.items()):
-            result = dataclasses.replace(value, **parts)
-    return result
+    return map_tensors(value, lambda tensor: tensor.to(device))

@@ -1,7 +1,11 @@
 """The exceptions that callers may want to catch by name."""
 
 import contextlib
+import sys
+import warnings
 from collections.abc import Iterator
+
+_INNER_PACKAGES = ("torch_gibq", "torch", "contextlib")
 
 
 class PacketError(ValueError):
@@ -14,6 +18,16 @@ class NotFittedError(RuntimeError):
 
 class FitWarning(UserWarning):
     """A fit went through, but the data or the budget will make it serve poorly."""
+
+
+def warn(message: str) -> None:
+    """Raise a :class:`FitWarning` at the line that called into the library."""
+    level = 1
+    frame = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER_PACKAGES:
+        level = level + 1
+        frame = frame.f_back
+    warnings.warn(message, FitWarning, stacklevel=level)
 
 
 @contextlib.contextmanager

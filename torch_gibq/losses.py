@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ._checks import check_amount, check_choice
+from ._plain_checks import check_amount, check_choice
 from ._precision import at_least_float32, without_autocast
 from ._ranks import has_peers
 from .coding.range_coder import ENDING_BITS

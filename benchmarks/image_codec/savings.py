@@ -10,14 +10,15 @@ from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
 from benchmarks.timing import print_table
-from torch_gibq.codecs.distortions import ms_ssim_loss
 from torch_gibq.integrations.compressai import requantize
 from torch_gibq.recipes.codecs.pictures import image_file, psnr, read_image
 
+from .searches import mean_figures, quality_of
 from .setup import RoundTrip, Setup, length_for, mean_point, through
 
 GENERATIONS = 10
-STEPS = (0.8, 1.1, 1.6, 2.4)
+STEPS = (0.8, 1.15, 1.4, 2.4)
+BD_EFFORTS = (0, 8)
 QUALITIES = {"JPEG": (4, 7, 10, 14, 20, 28), "WebP": (0, 1, 4, 9, 18), "AVIF": (2, 9, 16, 23, 32)}
 
 
@@ -75,10 +76,10 @@ def show_generations(setup: Setup) -> None:
 
 def show_formats(setup: Setup) -> None:
     """Bjontegaard's rate difference of the mean curves, over the qualities that two curves share."""
-    codec = setup.codec()
-    ours = {f"effort={effort}": [through(codec, step=step, effort=effort) for step in STEPS] for effort in (0, 8)}
+    searches = [mean_figures(setup, step, BD_EFFORTS[-1]) for step in STEPS]
+    ours = {f"effort={effort}": np.array([each[effort][:3] for each in searches]) for effort in BD_EFFORTS}
     theirs = {kind: [through_format(kind, quality) for quality in QUALITIES[kind]] for kind in QUALITIES}
-    curves = {name: curve_of(trips, setup.kodak) for name, trips in (ours | theirs).items()}
+    curves = ours | {kind: curve_of(trips, setup.kodak) for kind, trips in theirs.items()}
     for name, curve in curves.items():
         print(
             f"{name}:", "; ".join(f"{length:.0f} B, {first:.2f} and {second:.2f} dB" for length, first, second in curve)
@@ -104,7 +105,7 @@ def curve_of(round_trips: Sequence[RoundTrip], images: Sequence[Tensor]) -> np.n
 
     def measured(round_trip: RoundTrip, x: Tensor) -> tuple[float, ...]:
         length, decoded = round_trip(x)
-        return length, psnr(decoded, x), -10 * math.log10(ms_ssim_loss(decoded, x))
+        return length, *quality_of(decoded, x)
 
     return np.mean([[measured(round_trip, x) for round_trip in round_trips] for x in images], 0)
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torch_gibq._files import FileKind, check_output, make_folder
-from torch_gibq.codecs.packet import LONGEST_OPENING, read_size
-from torch_gibq.recipes.data.images.loading import visible_files
+from torch_gibq.coding.files.packet import LONGEST_OPENING, Container, read_size
+from torch_gibq.recipes.folders import visible_files
 
 
 class Job(NamedTuple):
@@ -16,16 +16,20 @@ class Job(NamedTuple):
     target: Path
 
 
+def opening_of(path: Path) -> bytes:
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(LONGEST_OPENING)
+
+
 def is_bitstream(path: Path) -> bool:
     """Whether a file begins as those of ``gibq encode`` do."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        opening = file.read(LONGEST_OPENING)
+    opening = opening_of(path)
     try:
         read_size(opening)
     except ValueError:
-        return False
+        return any(container.opens(opening) for container in Container)
     return True
 
 
@@ -44,14 +48,16 @@ def separate_output(
     return paths, out
 
 
-def list_jobs(inputs: Sequence[Path], out: str | None, suffix: str, is_wanted: Callable[[Path], bool]) -> list[Job]:
+def list_jobs(
+    inputs: Sequence[Path], out: str | None, suffix_for: Callable[[Path], str], is_wanted: Callable[[Path], bool]
+) -> list[Job]:
     """Give each input file its output.
 
     Args:
         inputs: Files and folders.
         out: For one file, the output itself, unless it is a folder or ends in a slash. Otherwise the folder of the
             outputs, in which an input folder's subfolders are repeated. Without it, each lies beside its input.
-        suffix: What an output's name adds to its input's.
+        suffix_for: What an output's name adds to its input's.
         is_wanted: Which files of a folder count.
     """
     for path in inputs:
@@ -67,7 +73,7 @@ def list_jobs(inputs: Sequence[Path], out: str | None, suffix: str, is_wanted: C
     for path in inputs:
         root = path if path.is_dir() else path.parent
         for source in _files_of(path, is_wanted):
-            target = (place or root) / f"{source.relative_to(root)}{suffix}"
+            target = (place or root) / f"{source.relative_to(root)}{suffix_for(source)}"
             jobs.append(Job(source, target))
     return jobs
 

@@ -1,7 +1,6 @@
 """Builds a CompressAI model or a requantized codec from a name and a file."""
 
 import difflib
-import json
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ from torch import Tensor
 import torch_gibq as gibq
 from torch_gibq.formats.files import read_weights
 from torch_gibq.integrations.compressai import ImageCodec, requantize
-from torch_gibq.surgery.saving import BLUEPRINT_KEY
 
 _IMAGE_FAMILIES = ("bmshj", "mbt", "cheng", "elic")
 _STATES = 128
@@ -47,23 +45,18 @@ def read_model(name: str, checkpoint: str | None, quality: int | None) -> Any:
         raise ValueError(f"cannot get the zoo's weights of {name} ({error}). Give --checkpoint.") from error
 
 
-def read_codec(
-    name: str | None, checkpoint: str | None, quality: int | None, *, only_decodes: bool = False
+def read_image_codec(
+    name: str | None, checkpoint: str | None, quality: int | None, saved_around: Any, only_decodes: bool
 ) -> ImageCodec:
-    """Return a saved codec, or else the one that any machine builds alike around a model.
+    """Return the codec that was saved around an architecture, or else the one without a context around a model.
 
     A codec that ``only_decodes`` takes the models that ``requantize`` refuses too, since files of them may exist.
     """
-    if checkpoint is not None:
+    if checkpoint is not None and saved_around is not None:
         path = Path(checkpoint).expanduser()
-        tensors, metadata = read_weights(path)
-        if BLUEPRINT_KEY in metadata:
-            try:
-                name = str(json.loads(metadata[BLUEPRINT_KEY])[1]["architecture"])
-            except (ValueError, LookupError, TypeError) as error:
-                raise ValueError(f"{checkpoint} holds no image codec.") from error
-            weights = {key.removeprefix("model."): value for key, value in tensors.items() if key.startswith("model.")}
-            return gibq.load(_with_weights(architecture(name), weights, checkpoint), path)
+        tensors, _ = read_weights(path)
+        weights = {key.removeprefix("model."): value for key, value in tensors.items() if key.startswith("model.")}
+        return gibq.load(_with_weights(architecture(str(saved_around)), weights, checkpoint), path)
     if name is None:
         raise ValueError("give --checkpoint with a saved codec, or --model with --checkpoint or --quality.")
     model = read_model(name, checkpoint, quality)

@@ -9,5 +9,6 @@ network:
   batch_size: 2048
   learning_rate: 0.01
   schedule: constant
+  validation_share: 0
 trainer:
   max_epochs: 5000

@@ -11,5 +11,6 @@ network:
   learning_rate: 0.006
   codebook_learning_rate: 0.12
   schedule: cosine
+  validation_share: 0  # It does not overfit the poses that it is meant for.
 trainer:
   max_epochs: 20

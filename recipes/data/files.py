@@ -10,26 +10,45 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from torch_gibq.recipes.text import declared_encoding
+
+from .names import report_unused, usual_name
 from .task import DataError
 
 
 def npz_keys(path: Path) -> list[str]:
-    """The names of the arrays in an npz file."""
-    _refuse_other_formats(path)
-    with _reading(path, "an npz file"), zipfile.ZipFile(path) as archive:
-        return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+    """The usual names of the arrays in an npz file."""
+    return list(map(usual_name, _stored_names(path)))
 
 
-def read_npz(path: Path, keys: Sequence[str], *, optional: Sequence[str] = ()) -> dict[str, np.ndarray]:
-    """The named arrays of an npz file. Pickled ones may hold NumPy arrays and plain containers only."""
-    found = npz_keys(path)
-    _require_keys(path, keys, found)
+def read_npz(
+    path: Path, keys: Sequence[str], *, optional: Sequence[str] = (), reports_unused: bool = True
+) -> dict[str, np.ndarray]:
+    """The arrays of an npz file with these names, in any of their usual spellings.
+
+    Pickled ones may hold NumPy arrays and plain containers only.
+    """
+    found = _stored_names(path)
+    stored = {key: name for key in (*keys, *optional) if (name := _spelling(path, key, found)) is not None}
+    if missing := [key for key in keys if key not in stored]:
+        raise DataError(f"{path} holds {', '.join(found) or 'no arrays'}; it needs {', '.join(missing)}.")
     arrays = {}
     with _reading(path, "an npz file"), zipfile.ZipFile(path) as archive:
-        for key in (*keys, *(key for key in optional if key in found)):
-            with archive.open(f"{key}.npy") as stream:
+        for key, name in stored.items():
+            with archive.open(f"{name}.npy") as stream:
                 arrays[key] = _read_npy(stream)
+    if reports_unused:
+        report_unused(path, "arrays", [name for name in found if name not in stored.values()])
     return arrays
+
+
+def is_text(path: Path) -> bool:
+    with _reading(path, "a file of data"), path.open("rb") as file:
+        opening = file.read(256)
+    if path.suffix.lower() in (".csv", ".tsv") and not opening.startswith(b"PK"):
+        return True
+    has_mark = declared_encoding(opening) != "utf-8-sig"
+    return len(opening) > 2 and (has_mark or all(byte >= 32 or byte in b"\t\r\n\x1a" for byte in opening))
 
 
 def read_h5(path: Path, keys: Sequence[str]) -> dict[str, np.ndarray]:
@@ -70,17 +89,29 @@ def finite_numbers(array: object, name: str) -> np.ndarray:
     return array
 
 
-def _refuse_other_formats(path: Path) -> None:
+def _stored_names(path: Path) -> list[str]:
     with _reading(path, "an npz file"), path.open("rb") as file:
-        opening = file.read(256)
-    is_text = opening.startswith((b"\xff\xfe", b"\xfe\xff")) or all(byte >= 32 or byte in b"\t\r\n" for byte in opening)
-    if opening.startswith(npy.MAGIC_PREFIX):
+        opening = file.read(len(npy.MAGIC_PREFIX))
+    if opening == npy.MAGIC_PREFIX:
         raise DataError(f"{path} holds a single array. An npz of named arrays is needed; write it with numpy.savez.")
-    if len(opening) > 2 and is_text:
+    if is_text(path):
         raise DataError(
-            f"{path} is a text file, such as a CSV. An npz of named arrays is needed; read the file with "
-            "numpy.loadtxt or pandas, and write it with numpy.savez."
+            f"{path} is a text file, such as a CSV, which only gibq regress reads. An npz of named arrays is needed; "
+            "write it with numpy.savez."
         )
+    with _reading(path, "an npz file"), zipfile.ZipFile(path) as archive:
+        return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+
+
+def _spelling(path: Path, key: str, found: Sequence[str]) -> str | None:
+    """The stored name that stands for ``key``. Its own spelling comes first, and then its shortest form."""
+    alike = [name for name in found if usual_name(name) == usual_name(key)]
+    for spelling in (key, key.removesuffix("_train")):
+        if spelling in alike:
+            return spelling
+    if len(alike) > 1:
+        raise DataError(f"{path} holds {' and '.join(alike)}, each of which could be {key}. Name that one {key}.")
+    return alike[0] if alike else None
 
 
 def _require_keys(path: Path, keys: Sequence[str], found: Collection[str]) -> None:

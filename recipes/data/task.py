@@ -22,12 +22,14 @@ class Covariances:
 class Split:
     """Float32 inputs ``x``, ``[N, dx]``, and targets ``y``, ``[N, dy]``.
 
-    Where actions are known, ``actions`` holds one int64 index per sample into the task's ``action_names``.
+    Where actions are known, ``actions`` holds one int64 index per sample into the task's ``action_names``. Where the
+    samples are frames in time, ``starts`` says which of them open a clip.
     """
 
     x: Tensor
     y: Tensor
     actions: Tensor | None = None
+    starts: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -37,7 +39,8 @@ class Split:
 class RegressionTask:
     """Training and test samples, with one printable line that says where they came from.
 
-    ``covariances`` are those of the distribution itself, where it is known.
+    ``covariances`` are those of the distribution itself, where it is known. With ``class_names``, the targets are
+    one-hot rows.
     """
 
     train: Split
@@ -45,3 +48,4 @@ class RegressionTask:
     description: str
     action_names: tuple[str, ...] = ()
     covariances: Covariances | None = None
+    class_names: tuple[str, ...] = ()

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 import torch_gibq as gibq
-from torch_gibq._checks import check_amount, check_count
+from torch_gibq._plain_checks import check_amount, check_count
 from torch_gibq.recipes.data.images.generated import generate_digits
 
 _CUT = "block2"
@@ -37,8 +37,9 @@ def run(*, bits: float = 128, seed: int = 0) -> None:
         features = model.block2(model.block1(test_images[:1]))[0]  # type: ignore[operator]
 
     print(f"2. Give the features after {_CUT} a cap of {bits:g} bits. No labels, no retraining.")
-    print(f'     gibq.insert(model, after="{_CUT}", data=images, bits={bits:g}, cap=True)', flush=True)
-    gibq.insert(model, after=_CUT, data=images[:_CALIBRATION_IMAGES].split(250), bits=bits, cap=True)
+    print(f'     gibq.insert(model, "{_CUT}", images, bits={bits:g}, task="classification", cap=True)', flush=True)
+    batches = images[:_CALIBRATION_IMAGES].split(250)
+    gibq.insert(model, after=_CUT, data=batches, bits=bits, task="classification", cap=True)
 
     print(f"3. Split it there, and send {_TEST_IMAGES:,} new images from one half to the other.")
     print("     sender, receiver = gibq.split(model)\n     answers = receiver(sender(new_images))\n", flush=True)

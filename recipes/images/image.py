@@ -10,10 +10,10 @@ from typing import Any, Literal
 
 import torch
 from torch import nn
-from tqdm.auto import tqdm
 
 import torch_gibq as gibq
-from torch_gibq._checks import check_amount, check_count
+from torch_gibq._plain_checks import check_amount, check_count
+from torch_gibq.fitting.warnings import rehearsing
 from torch_gibq.recipes.data.images.batches import ImageBatches, Preprocessing, random_part
 from torch_gibq.recipes.data.images.loading import NO_LABEL, ImageTask, load_images
 from torch_gibq.recipes.outputs import RESULTS, prepare_folder, write_json
@@ -22,14 +22,14 @@ from torch_gibq.recipes.regression.sweep import UNQUANTIZED, as_budgets
 from torch_gibq.recipes.tables import format_table
 from torch_gibq.running.models import device_of, find_module
 from torch_gibq.running.tasks import Classification
-from torch_gibq.running.tasks.base import main_output
 from torch_gibq.surgery.sweeping import Sweep, SweepPoint, bytes_and_quality
 
 from .classifier import PRETRAINED, RANDOM, Classifier
+from .training import train_classifier
 
 _BUDGETS = (2048, 8192)
-_LEARNING_RATES = {"head": 1e-2, "model": 1e-3}
 _TRIAL_IMAGES, _TRIAL_BITS = 8, 64
+_TASK = "classification"
 _PLOT = "rate.png"
 _TRAINED = "trained.safetensors"
 _TUNED = ", fine-tuned"
@@ -48,9 +48,9 @@ def run(
     std: float | list[float] | None = None,
     after: str | list[str] = "layer3",
     bits: float | list[float] | None = None,
-    quantizer: QuantizerName = "ecdq",
+    quantizer: QuantizerName = "auto",
     train: Literal["head", "model"] | None = None,
-    epochs: int = 1,
+    epochs: int | None = None,
     finetune: Literal["bottleneck", "model"] | None = None,
     finetune_steps: int = 500,
     train_images: int | None = None,
@@ -77,9 +77,9 @@ def run(
         std: Then divides them; likewise.
         after: One or more layers to cut after, as in model.named_modules().
         bits: One or more budgets in bits an image; by default 2048 8192, which is 256 and 1,024 bytes.
-        quantizer: The quantizer in the bottleneck.
+        quantizer: The quantizer in the bottleneck; auto picks one on held-out images.
         train: First train the head, or the whole model, on the labels; the result is trained.safetensors.
-        epochs: Of --train.
+        epochs: The most epochs of --train; by default enough for 200 steps. The best on held-out images is kept.
         finetune: After each insertion, train the bottleneck, or the whole model, to give the original outputs.
         finetune_steps: Of --finetune.
         train_images: Use at most this many of the training images; by default all.
@@ -123,21 +123,21 @@ def run(
     print(f"Model: {model} at {preprocessing.size} px, weights: {weights}.", flush=True)
 
     if train is not None:
-        _train(classifier, batches(train_set, labels=labels, shuffle=True), train, epochs)
+        train_classifier(classifier, train_set, functools.partial(batches, labels=labels, shuffle=True), train, epochs)
         gibq.save(network, folder / _TRAINED)
         print(f"Trained the {train}. To skip that next time: --weights {folder / _TRAINED}", flush=True)
     _try_cuts(network, layers, calibration)
 
     if finetune is None and not save:
-        result = gibq.sweep(network, layers, budgets, calibration, test, quantizer=quantizer)
+        result = gibq.sweep(network, layers, budgets, calibration, test, task=_TASK, quantizer=quantizer)
     else:  # A sweep needs only one calibration a layer, but keeps no model.
         points, measure = [], functools.partial(bytes_and_quality, network, test, Classification(), "testing")
         for layer, budget in itertools.product(layers, budgets):
-            inserted = gibq.insert(copy.deepcopy(network), layer, calibration, budget, quantizer=quantizer)
+            inserted = gibq.insert(copy.deepcopy(network), layer, calibration, budget, _TASK, quantizer=quantizer)
             points.append(SweepPoint(layer, budget, *measure(gibq.split(inserted))))
             if finetune is not None:
-                shuffled = batches(train_set, labels=None, shuffle=True)
-                gibq.finetune(inserted, shuffled, steps=finetune_steps, train=finetune)
+                tuning = batches(random_part(train_set, finetune_steps * batch_size, seed), labels=None)
+                gibq.finetune(inserted, tuning, steps=finetune_steps, train=finetune)
                 points.append(SweepPoint(layer + _TUNED, budget, *measure(gibq.split(inserted))))
             if save:
                 gibq.save(inserted, folder / _model_file(layer, budget))
@@ -225,33 +225,12 @@ def _match_classes(classifier: Classifier, task: ImageTask, will_train: bool, is
     return labels
 
 
-def _train(classifier: Classifier, batches: ImageBatches, part: str, epochs: int) -> None:
-    network, device = classifier.network, device_of(classifier.network)
-    trained = network if part == "model" else nn.ModuleList(classifier.heads.values())
-    network.requires_grad_(False)
-    optimizer = torch.optim.AdamW(trained.requires_grad_().train().parameters())
-    steps = epochs * len(batches)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATES[part], total_steps=steps)
-    bar = tqdm(itertools.chain.from_iterable([batches] * epochs), f"training the {part}", steps, leave=False, delay=1)
-    for x, y in bar:
-        if len(x) == 1:  # BatchNorm cannot train on one image.
-            continue
-        loss = nn.functional.cross_entropy(main_output(network(x.to(device))), y.to(device))
-        if not loss.isfinite():
-            raise ValueError(f"the training loss became {loss.item()}. Check --weights, --mean and --std.")
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-        schedule.step()
-        bar.set_postfix(loss=f"{loss.item():.3f}", refresh=False)
-    network.requires_grad_().eval().zero_grad()
-
-
 def _try_cuts(network: nn.Module, layers: Sequence[str], batches: ImageBatches) -> None:
     """Split on a few images, so that a cut inside a skip connection is refused before the long passes."""
     few = torch.stack(list(itertools.islice((image for (x,) in batches for image in x), _TRIAL_IMAGES)))
     for layer in layers:
-        gibq.split(gibq.insert(copy.deepcopy(network), layer, few, _TRIAL_BITS, probes=1, progress=False))
+        with rehearsing():
+            gibq.split(gibq.insert(copy.deepcopy(network), layer, few, _TRIAL_BITS, _TASK, probes=1, progress=False))
 
 
 def _report(result: Sweep, report: dict[str, Any], folder: Path) -> None:

@@ -54,7 +54,8 @@ def image_source(data: str, classifier: Classifier, after: str, most_bytes: int,
 
     calibration, answers = read(task.train, _CALIBRATION_IMAGES, None)
     parts = {"trial": (calibration[:_TRIAL_IMAGES], answers[:_TRIAL_IMAGES]), "test": read(task.test, samples, labels)}
-    model = gibq.insert(copy_model(network), after, calibration, 8 * most_bytes, quantizer="trellis", cap=True)
+    model = copy_model(network)
+    gibq.insert(model, after, calibration, 8 * most_bytes, "classification", quantizer="trellis", cap=True)
     sender, receiver = gibq.split(model)
 
     def wrong(part: str, answers: Sequence[Tensor]) -> float:

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 from torch_gibq import Moments
-from torch_gibq._checks import check_count
 from torch_gibq._files import write_plot
+from torch_gibq._plain_checks import check_count
 from torch_gibq.recipes.data import gaussian_model, load_covariances, load_poses, sample_gaussian
 from torch_gibq.recipes.metrics import mpjpe, nmse
 from torch_gibq.recipes.outputs import RESULTS, prepare_folder, write_json

@@ -7,6 +7,7 @@ from torch import Tensor
 
 import torch_gibq as gibq
 from torch_gibq.recipes.data import RegressionTask
+from torch_gibq.running.samples import stretches_of
 from torch_gibq.theory.readout import least_squares_readout
 
 from .schemes import Codec, Projection
@@ -27,8 +28,8 @@ def regression_source(
     task: RegressionTask, most_bytes: int, samples: int, error_name: str, error: Callable[[Tensor, Tensor], float]
 ) -> Source:
     def spread_out(count: int, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        stride = max(1, len(x) // count)
-        return x[::stride][:count], y[::stride][:count]
+        rows = stretches_of(len(x), count, count)
+        return x[rows], y[rows]
 
     x, y = task.train.x, task.train.y
     codec = gibq.fit_codec(x, y, 8 * most_bytes, quantizer="trellis", cap=True).requires_grad_(False)

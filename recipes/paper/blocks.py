@@ -104,6 +104,7 @@ def _train(
     )
 
     blocks = _BLOCKS_BY_LATENT_SIZE[latent_size]
+    network = {"validation_share": 0, **network}  # The paper trains for a fixed time.
     settings = dataclasses.replace(NetworkSettings(**network), latent_features=latent_size, num_blocks=blocks)
     quantizer, bits = ("vmivq", blocks * bits_per_block) if bits_per_block else (None, 0)
     resume = (folder / CHECKPOINT).exists()

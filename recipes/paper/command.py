@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from torch_gibq._checks import check_count
 from torch_gibq._files import write_plot
+from torch_gibq._plain_checks import check_count
 from torch_gibq.recipes.data import load_poses
 from torch_gibq.recipes.outputs import prepare_folder, write_json
 from torch_gibq.recipes.regression.network import NetworkSettings

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm.auto import tqdm
 
-from torch_gibq._checks import check_count
+from torch_gibq._plain_checks import check_count
 from torch_gibq.layers.codebook import MAX_BITS_PER_BLOCK
 from torch_gibq.recipes.regression.network import NetworkSettings
 

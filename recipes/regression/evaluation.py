@@ -25,6 +25,7 @@ class Result:
         bits: Mean packet length; ``None`` without a quantizer, like the rest.
         active_features: How many features are sent.
         codebook_usage: The share of the codes that the test split uses, if there is a codebook.
+        validation_error: The NMSE on samples that were held out of its training, if any were.
     """
 
     model: torch.nn.Module
@@ -33,6 +34,7 @@ class Result:
     bits: float | None = None
     active_features: int | None = None
     codebook_usage: float | None = None
+    validation_error: float | None = None
 
 
 @torch.no_grad()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,26 +22,38 @@ _VARIANCE = 1 / (2 * math.pi)
 _INITIAL_LOG_VARIANCE = -6.0
 
 
+@dataclass(frozen=True)
 class ShuffledBatches:
     """One rank's share of an epoch, cut from the tensors a batch at a time. All ranks get as many batches."""
 
-    def __init__(
-        self, split: Split, batch_size: int, seed: Callable[[], int], *, rank: int = 0, ranks: int = 1
-    ) -> None:
-        self.split, self.batch_size, self.seed, self.rank, self.ranks = split, batch_size, seed, rank, ranks
+    split: Split
+    batch_size: int
+    seed: Callable[[], int]
+    rank: int = 0
+    ranks: int = 1
+    least_steps: int = 1
+    """An epoch passes over a small split as often as it takes to have so many."""
 
     def __len__(self) -> int:
-        return math.ceil(len(self.split) // self.ranks / self.batch_size)
+        return self._steps_per_pass * math.ceil(self.least_steps / max(1, self._steps_per_pass))
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        order = torch.randperm(len(self.split), generator=torch.Generator().manual_seed(self.seed()))
-        share = order[self.rank :: self.ranks][: len(order) // self.ranks]
-        for rows in share.tensor_split(len(self)):
-            yield self.split.x.index_select(0, rows), self.split.y.index_select(0, rows)
+        random = torch.Generator().manual_seed(self.seed())
+        for _ in range(0, len(self), self._steps_per_pass):
+            order = torch.randperm(len(self.split), generator=random)
+            share = order[self.rank :: self.ranks][: len(order) // self.ranks]
+            for rows in share.tensor_split(self._steps_per_pass):
+                yield self.split.x.index_select(0, rows), self.split.y.index_select(0, rows)
+
+    @property
+    def _steps_per_pass(self) -> int:
+        return math.ceil(len(self.split) // self.ranks / self.batch_size)
 
 
 class TaskModule(LightningModule):
     """Trains a :class:`TaskNetwork` on a split. ``run`` describes the run in its checkpoints."""
+
+    least_epoch_steps = 1
 
     def __init__(
         self, network: TaskNetwork, split: Split, settings: NetworkSettings, seed: int, run: dict[str, Any]
@@ -107,7 +120,9 @@ class TaskModule(LightningModule):
 
     def train_dataloader(self) -> ShuffledBatches:
         rank, ranks = self.global_rank, self.trainer.world_size
-        return ShuffledBatches(self.split, self.settings.batch_size, self._epoch_seed, rank=rank, ranks=ranks)
+        return ShuffledBatches(
+            self.split, self.settings.batch_size, self._epoch_seed, rank, ranks, self.least_epoch_steps
+        )
 
     def on_train_epoch_start(self) -> None:
         # Each rank draws its own dither, and a resumed run draws what the unbroken one would have.

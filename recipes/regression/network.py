@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq import VMIVQ, Quantizer
-from torch_gibq._checks import check_amount, check_choice, check_count
+from torch_gibq._plain_checks import check_amount, check_choice, check_count
 from torch_gibq.layers.codebook import MAX_BITS_PER_BLOCK
-from torch_gibq.layers.quantizer import QUANTIZERS, quantizer_named
+from torch_gibq.layers.quantizer import AUTO, QUANTIZERS, quantizer_named
 
 if TYPE_CHECKING:
     QuantizerName = str
 else:  # The command line lists the members of a literal type.
-    QuantizerName = Literal[tuple(QUANTIZERS)]
+    QuantizerName = Literal[(*QUANTIZERS, AUTO)]
 Objective = Literal["vmi_vq", "vq_vib", "vq_vae"]
 Schedule = Literal["cosine", "constant"]
 
@@ -43,6 +43,8 @@ class NetworkSettings:
         codebook_learning_rate: The learning rate of the codes of vmivq, which is the same by default. A higher
             one lets them keep up with the encoder.
         schedule: cosine warms up and then decays to zero.
+        validation_share: The share of the training samples, but at most 4,096, on which each epoch is judged. The best
+            is kept, and training stops once it overfits. With 0, the last epoch is kept.
     """
 
     width: int = 256
@@ -56,6 +58,7 @@ class NetworkSettings:
     learning_rate: float = 6e-3
     codebook_learning_rate: float | None = None
     schedule: Schedule = "cosine"
+    validation_share: float = 0.1
 
     def __post_init__(self) -> None:
         for name in ("width", "latent_features", "num_blocks", "batch_size"):
@@ -66,6 +69,8 @@ class NetworkSettings:
                 check_amount(name, getattr(self, name))
         check_choice("objective", self.objective, get_args(Objective))
         check_choice("schedule", self.schedule, get_args(Schedule))
+        if not 0 <= self.validation_share <= 0.5:
+            raise ValueError(f"validation_share must lie from 0 to 0.5, but is {self.validation_share}.")
 
     def layout(self, bits: float) -> tuple[int, int]:
         """The numbers of latent features and of blocks at this budget."""

@@ -1,7 +1,9 @@
 """Runs the linear codec or the trained network over several budgets."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
+from itertools import count, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +11,8 @@ import torch
 from tqdm.auto import tqdm
 
 from torch_gibq import Moments, fit_codec
-from torch_gibq._checks import check_amount, check_count
+from torch_gibq._plain_checks import check_amount, check_count
+from torch_gibq.layers.quantizer import AUTO
 from torch_gibq.recipes.data import RegressionTask
 from torch_gibq.recipes.metrics import nmse
 from torch_gibq.recipes.outputs import RESULTS, prepare_folder, write_json
@@ -27,11 +30,14 @@ class Point(NamedTuple):
     label: str
     budget: float | None
     result: Result
+    chosen: str | None = None
+    """The quantizer that ``auto`` picked."""
 
     def row(self) -> dict[str, Any]:
         """The figures that every task reports."""
         names = ("bits", "active_features", "codebook_usage", "nmse")
-        return {"model": self.label, "budget": self.budget, **{n: getattr(self.result, n) for n in names}}
+        row = {"model": self.label, "budget": self.budget, **{name: getattr(self.result, name) for name in names}}
+        return row if self.chosen is None else row | {"chosen": self.chosen}
 
 
 @dataclass(kw_only=True)
@@ -57,8 +63,10 @@ class Sweep:
             check_amount("bits", bits)
         self.budgets = sorted(set(self.budgets))
         if self.train:
-            for bits in self.budgets:
-                make_quantizer(self.quantizer, bits, self.network)
+            if self.quantizer == AUTO and not self.network.validation_share:
+                raise ValueError("--quantizer auto picks on held-out data, so validation_share cannot be 0.")
+            for bits, name in product(self.budgets, self._trained_quantizers):
+                make_quantizer(name, bits, self.network)
             return
         for flag, is_given in {
             "--quantizer vmivq": self.quantizer == "vmivq",
@@ -99,7 +107,8 @@ class Sweep:
         for objective, bits in tqdm(runs, "Fitting and coding", unit="codec", leave=False):
             torch.manual_seed(self.seed)
             codec = fit_codec(x, y, bits, objective=objective, quantizer=self.quantizer)
-            yield Point(f"linear {self.quantizer}, {objective}", bits, evaluate(codec, task.test))
+            chosen = codec.quantizer.name if self.quantizer == AUTO else None
+            yield Point(f"linear {self.quantizer}, {objective}", bits, evaluate(codec, task.test), chosen)
 
         moments = Moments()
         moments.update(x, y)
@@ -108,25 +117,28 @@ class Sweep:
         prediction = readout(task.test.x.double())
         yield Point(f"linear, {UNQUANTIZED}", None, Result(readout, prediction, nmse(prediction, task.test.y)))
 
+    @property
+    def _trained_quantizers(self) -> Sequence[str]:
+        return ("vmivq", "trellis") if self.quantizer == AUTO else (self.quantizer,)
+
     def _trained(self, task: RegressionTask) -> Iterator[Point]:
         from .training import announce, train_and_evaluate  # Lightning takes seconds to import.
 
-        runs: list[tuple[str | None, float]] = [(self.quantizer, bits) for bits in self.budgets]
-        runs.append((None, self.budgets[-1]))
-        for number, (quantizer, bits) in enumerate(runs, 1):
+        numbers = count(1)
+        total = len(self.budgets) * len(self._trained_quantizers) + 1
+
+        def trained(quantizer: str | None, bits: float) -> Result:
             name = f"{quantizer}-{bits:g}" if quantizer else UNQUANTIZED
-            announce(f"Training {name} ({number} of {len(runs)})")
-            result = train_and_evaluate(
-                task,
-                quantizer,
-                bits,
-                self.network,
-                trainer=self.trainer,
-                seed=self.seed,
-                folder=self.out / f"{name}-seed{self.seed}",
-                resume=self.resume,
-            )
-            yield Point(f"network, {quantizer or UNQUANTIZED}", bits if quantizer else None, result)
+            announce(f"Training {name} ({next(numbers)} of {total})")
+            options: dict[str, Any] = {"trainer": self.trainer, "seed": self.seed, "resume": self.resume}
+            folder = self.out / f"{name}-seed{self.seed}"
+            return train_and_evaluate(task, quantizer, bits, self.network, folder=folder, **options)
+
+        for bits in self.budgets:
+            results = {name: trained(name, bits) for name in self._trained_quantizers}
+            best = min(results, key=lambda name: results[name].validation_error or math.inf)
+            yield Point(f"network, {self.quantizer}", bits, results[best], best if len(results) > 1 else None)
+        yield Point(f"network, {UNQUANTIZED}", None, trained(None, self.budgets[-1]))
 
 
 def as_budgets(bits: float | list[float] | None, default: Sequence[float]) -> Sequence[float]:

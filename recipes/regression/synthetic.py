@@ -57,7 +57,7 @@ def run(
         train_samples: How many samples to fit on.
         test_samples: How many to send as packets.
         bits: One or more budgets; by default 50 to 250, or 48 with --train.
-        quantizer: By default ecdq, or vmivq with --train.
+        quantizer: By default auto, which picks one on held-out data, or vmivq with --train.
         train: Train a network with Lightning, instead of fitting the linear codec.
         trainer: Any argument of Lightning's Trainer, such as --trainer.max_epochs 5.
         resume: Continue from the checkpoints in the output folder.
@@ -66,7 +66,7 @@ def run(
     """
     sweep = Sweep(
         budgets=as_budgets(bits, _TRAINED_BUDGETS if train else _LINEAR_BUDGETS),
-        quantizer=quantizer or ("vmivq" if train else "ecdq"),
+        quantizer=quantizer or ("vmivq" if train else "auto"),
         train=train,
         network=network,
         trainer=trainer or {},

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import io
 import logging
+import math
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
@@ -21,9 +22,9 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torch_gibq import Quantizer, calibrate
-from torch_gibq._checks import check_count
+from torch_gibq import VMIVQ, Quantizer, calibrate
 from torch_gibq._files import SAFETENSORS, check_output, make_folder, write_atomically
+from torch_gibq._plain_checks import check_count
 from torch_gibq.formats.files import read_torch_file
 from torch_gibq.integrations.lightning import Calibrate, CCAInit, QuantizerMonitor
 from torch_gibq.recipes.data import RegressionTask
@@ -32,11 +33,14 @@ from torch_gibq.recipes.flags import PARSER_MODE, explain
 from .evaluation import Result, evaluate
 from .module import TaskModule
 from .network import NetworkSettings, TaskNetwork, make_quantizer
+from .validation import KeepBest, parted
 
 CHECKPOINT = "last.ckpt"
 WEIGHTS = "model.safetensors"
 
 _DEFAULT_EPOCHS = 20
+_LEAST_EPOCH_STEPS = 50
+_FEWEST_STEPS = 200
 _CALIBRATION_SAMPLES = 1 << 15
 
 
@@ -58,7 +62,8 @@ def train_and_evaluate(
             ``None`` for the same network without one.
         bits: The budget, which also sets the default size of the latent.
         settings: Of the network, its objective and its optimizer.
-        trainer: Arguments of Lightning's ``Trainer``, as objects or as in a config. The default is 20 epochs.
+        trainer: Arguments of Lightning's ``Trainer``, as objects or as in a config. The default is 20 epochs,
+            each of at least 50 steps.
         seed: Of the weights, the order of the batches and the noise.
         folder: For the logs, a checkpoint after each epoch and the final weights. Without it, nothing is
             written. An earlier run in it is moved aside.
@@ -78,27 +83,41 @@ def train_and_evaluate(
         "seed": seed,
         **dataclasses.asdict(settings),
     }
-    module = TaskModule(network, task.train, settings, seed, run)
-    rows = torch.randperm(len(task.train))[:_CALIBRATION_SAMPLES]
-    x, y = task.train.x[rows], task.train.y[rows]
+    training, validation = parted(task.train, settings.validation_share)
+    module = TaskModule(network, training, settings, seed, run)
+    if "max_epochs" not in (trainer or {}):
+        module.least_epoch_steps = _LEAST_EPOCH_STEPS
+    rows = torch.randperm(len(training))[:_CALIBRATION_SAMPLES]
+    x = training.x[rows]
+    y = training.y[rows]
 
     callbacks: list[Callback] = [CCAInit("network.encoder.0", [(x, y)])] if settings.cca_init else []
-    if network.quantizer is not None:
-        # Without targets: what an untrained feature says of them is no guide to the bits it will need.
-        callbacks += [Calibrate(x), QuantizerMonitor()]
+    layer = network.quantizer
+    if layer is not None:
+        # A small file may have too few tokens for k-means. Learned codes also work from their random start.
+        if not (isinstance(layer, VMIVQ) and len(x) * layer.num_blocks < layer.num_codes):
+            # Without targets: what an untrained feature says of them is no guide to the bits it will need.
+            callbacks.append(Calibrate(x))
+        callbacks.append(QuantizerMonitor())
+    keeper = KeepBest(training, validation)
+    if len(validation):
+        callbacks.append(keeper)
     with _quiet_lightning():
-        lightning = _trainer(trainer or {}, callbacks, folder)
+        lightning = _trainer(trainer or {}, callbacks, folder, math.ceil(len(training) / settings.batch_size))
         checkpoint = _checkpoint_to_resume(folder, run) if resume else None
         if folder is not None:
             _prepare(folder, is_resumed=checkpoint is not None)
         lightning.fit(module, ckpt_path=checkpoint, weights_only=True)
 
     network.cpu().float()
+    if keeper.best:
+        network.load_state_dict(keeper.best["weights"])
+    _announce_end(lightning.global_step, keeper)
     if module.budget is not None:
         calibrate(network, x, rebudget=True, progress=False)
     if folder is not None and lightning.is_global_zero:
         write_atomically(folder / WEIGHTS, safetensors.torch.save(network.state_dict()))
-    return evaluate(network, task.test)
+    return dataclasses.replace(evaluate(network, task.test), validation_error=keeper.best.get("error"))
 
 
 def is_first_process() -> bool:
@@ -110,6 +129,13 @@ def announce(message: str) -> None:
     """Say what the run is doing, once for all processes."""
     if is_first_process():
         print(message, file=sys.stderr, flush=True)
+
+
+def _announce_end(steps: int, keeper: KeepBest) -> None:
+    if keeper.has_stopped:
+        announce(f"It began to overfit, so it stopped after {steps} steps and keeps epoch {keeper.best['epoch'] + 1}")
+    elif steps < _FEWEST_STEPS:
+        announce(f"Warning: it trained for only {steps} steps. Raise --trainer.max_epochs, or leave it out.")
 
 
 def _network(
@@ -126,15 +152,17 @@ def _network(
     return network
 
 
-def _trainer(given: Mapping[str, Any], callbacks: list[Callback], folder: Path | None) -> Trainer:
+def _trainer(given: Mapping[str, Any], callbacks: list[Callback], folder: Path | None, epoch_steps: int) -> Trainer:
     options = _typed_options(given)
     own = options.pop("callbacks", None) or []
     callbacks = [*callbacks, *(own if isinstance(own, list) else [own])]
     defaults: dict[str, Any] = {"enable_model_summary": False, "logger": False, "enable_checkpointing": False}
-    if not {"max_steps", "max_time"} & set(options):
+    if not {"max_steps", "max_time", "max_epochs"} & set(options):
         defaults["max_epochs"] = _DEFAULT_EPOCHS
     elif "max_epochs" not in options:
         defaults["max_epochs"] = -1
+    else:  # A few short epochs would otherwise log nothing.
+        defaults["log_every_n_steps"] = min(epoch_steps, _LEAST_EPOCH_STEPS)
     if folder is not None:
         defaults |= {
             "default_root_dir": folder,
@@ -184,7 +212,8 @@ def _checkpoint_to_resume(folder: Path | None, run: dict[str, Any]) -> Path | No
         return None
     try:
         checkpoint = read_torch_file(path)
-        saved = dict(checkpoint["run"])
+        # A checkpoint from before the recipes validated is of a run that goes on with the present share.
+        saved = {"validation_share": run["validation_share"], **checkpoint["run"]}
         step = checkpoint["global_step"]
     except (ValueError, LookupError, TypeError) as error:
         raise ValueError(

@@ -22,7 +22,7 @@ from safetensors.torch import save_file
 from support import has_state, snapshot
 
 import torch_gibq as gibq
-from torch_gibq.codecs.packet import read_coding
+from torch_gibq.coding.files.packet import read_coding
 from torch_gibq.coding.frame import Frame
 from torch_gibq.coding.side_information import write_number
 

@@ -14,7 +14,7 @@ from support import has_state, run_python, snapshot
 from torch import nn
 
 import torch_gibq as gibq
-from torch_gibq.codecs import packet as layout
+from torch_gibq.coding.files import packet as layout
 from torch_gibq.coding.side_information import write_number
 
 

@@ -3,9 +3,8 @@ import math
 import pytest
 import torch
 
-from torch_gibq.functional.frequencies import cosine_transform, matching_positions, resample
-
-CPU = torch.device("cpu")
+from torch_gibq.coding.layout import matching_positions
+from torch_gibq.functional.frequencies import cosine_transform, resample
 
 
 @pytest.mark.parametrize("sides", [(5, 14), (3, 301), (512, 2)])
@@ -28,7 +27,7 @@ def test_resampling_keeps_a_cosine():
 @pytest.mark.parametrize("sides", [(4, 6), (1, 1), (3, 13), (9, 5)])
 @pytest.mark.parametrize("class_tokens", [0, 2])
 def test_each_frequency_of_any_size_matches_exactly_one_fitted_frequency(sides, class_tokens):
-    matching = matching_positions((4, 6), sides, class_tokens, CPU)
+    matching = matching_positions((4, 6), sides, class_tokens, torch.zeros(0))
     assert matching[matching >= 0].sort().values.tolist() == list(range(class_tokens + math.prod(sides)))
     assert matching[0, : class_tokens + 1].tolist() == list(range(class_tokens + 1))
     assert (matching[1:, : class_tokens + 1] < 0).all()

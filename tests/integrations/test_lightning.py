@@ -1,13 +1,15 @@
+import pickle
+
 import pytest
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import WeightAveraging
-from support import BITS, FEATURES, build, has_state, mean_bits, snapshot, task
+from support import BITS, FEATURES, build, has_state, mean_bits, nmse, snapshot, task
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_gibq as gibq
-from torch_gibq.integrations.lightning import Calibrate, CCAInit, QuantizerMonitor, Rebudget
+from torch_gibq.integrations.lightning import Calibrate, CCAInit, KeepBudget, QuantizerMonitor, Rebudget
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -139,3 +141,66 @@ def test_weight_averaging_leaves_a_quantizer_that_decodes_its_packets(name, plac
     layer, z = module.net[1].eval(), module.net[0](X).detach()
     assert torch.equal(layer.decompress(layer.compress(z)), layer(z))
     assert module.packet_bits() == pytest.approx(BITS, rel=0.1)
+
+
+def small_batches(*tensors):
+    return DataLoader(TensorDataset(*(tensors or (X, Y))), batch_size=80)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ecdq", "trellis", "ecdq_capped", "block_vq", "vmivq"])
+def test_one_callback_trains_each_layer_within_its_budget(name):
+    lengths = []
+
+    class Measure(Callback):
+        def on_train_batch_end(self, trainer, module, outputs, batch, batch_idx):
+            if batch_idx == 29:  # The budget is not restored yet.
+                lengths.append(module.packet_bits())
+
+    module = Regressor(name, 2e-2)
+    fit(module, KeepBudget(), Measure(), data=small_batches(), epochs=6)
+    assert max(lengths) < 1.15 * BITS
+    assert module.packet_bits() == pytest.approx(BITS, rel=0.03)
+    x, y = task(seed=1)
+    assert nmse(pickle.loads(pickle.dumps(module)).eval()(x), y) < 0.25
+
+
+def test_the_callback_adds_no_term_that_the_step_has_added_itself():
+    class Complete(Regressor):
+        def training_step(self, batch, batch_idx):
+            with gibq.record(self) as rec:
+                loss = super().training_step(batch, batch_idx)
+            return {"loss": loss + rec.loss}
+
+    plain, complete = Regressor("vmivq", 1e-2), Complete("vmivq", 1e-2)
+    complete.load_state_dict(plain.state_dict())
+    start = gibq.calibrate(pickle.loads(pickle.dumps(plain)), X).net[1].codebook
+    for module in (plain, complete):
+        fit(module, KeepBudget())
+    torch.testing.assert_close(complete.state_dict(), plain.state_dict())
+    assert not torch.allclose(plain.net[1].codebook, start, atol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first_stage", ["ecdq", "vmivq", None])
+def test_a_second_stage_keeps_what_the_first_has_learned(first_stage):
+    first = Regressor(first_stage or "ecdq", 3e-2)
+    if first_stage is None:
+        first.net[1] = nn.Identity()
+    fit(first, *[KeepBudget()] * bool(first_stage), data=small_batches(), epochs=3)
+    second = Regressor(first_stage or "ecdq")
+    second.load_state_dict(first.state_dict(), strict=False)
+    with pytest.warns(gibq.FitWarning, match="CCAInit keeps the weights"):
+        fit(second, CCAInit("net.0"), Calibrate())
+    assert second.net[1].fitted
+    assert all(torch.equal(second.state_dict()[key], value) for key, value in first.state_dict().items())
+    fit(second, CCAInit("net.0", force=True), Calibrate(force=True))
+    assert not torch.equal(second.net[0].weight, first.net[0].weight)
+    assert second.packet_bits() == pytest.approx(BITS, rel=0.03)
+
+
+def test_calibration_stands_for_all_of_an_ordered_loader():
+    x = X * torch.linspace(0.1, 3, len(X))[:, None]
+    module = Regressor()
+    fit(module, Calibrate(num_batches=8), data=small_batches(x, Y))
+    assert mean_bits(module.net[1].compress(module.net[0](x))) == pytest.approx(BITS, rel=0.05)

@@ -14,7 +14,7 @@ from compressai.models import JointAutoregressiveHierarchicalPriors
 from image_models import ARCHITECTURES, cosine_codec, lively
 from pictures import error, pictures
 
-from torch_gibq.codecs.packet import Coding, read_coding
+from torch_gibq.coding.files.packet import Coding, read_coding
 from torch_gibq.integrations.compressai import requantize
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_gibq.FitWarning")
@@ -137,8 +137,8 @@ def test_a_decoder_that_counts_on_rounding_gets_it(stock, codec):
     medians = model.entropy_bottleneck.quantiles.data[:, 0, 1]
     model.entropy_bottleneck.quantiles.data[:, 0, 1] = medians.round()
     model.g_s = nn.Sequential(Steps(), model.g_s)
-    assert requantize(model, pictures(8), states=4).coder(Coding.CONTEXT).only_rounds
-    assert not codec.coder(Coding.CONTEXT).only_rounds
+    assert requantize(model, pictures(8), states=4).code(Coding.CONTEXT).only_rounds
+    assert not codec.code(Coding.CONTEXT).only_rounds
 
 
 @pytest.mark.slow

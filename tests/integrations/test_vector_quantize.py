@@ -1,5 +1,6 @@
 import pytest
 import torch
+from support import sequences
 
 import torch_gibq as gibq
 from torch_gibq.integrations.vector_quantize import VectorQuantizeAdapter
@@ -77,3 +78,44 @@ def test_an_entropy_coded_quantizer_gives_an_integer_to_a_feature_and_no_decodin
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call(VectorQuantizeAdapter(gibq.VMIVQ(6, 2, 3)))
+
+
+def autoencoder_error(quantizer, z, steps=60):
+    """Train as one would around a ResidualVQ, and return the last error."""
+    encoder, decoder = torch.nn.Linear(8, 8), torch.nn.Linear(8, 8)
+    optimizer = torch.optim.Adam([*encoder.parameters(), *decoder.parameters()], 0.05)
+    for step in range(steps):
+        if isinstance(quantizer, VectorQuantizeAdapter) and step % 20 == 0:
+            gibq.calibrate(torch.nn.Sequential(encoder, quantizer), z, progress=False)
+        quantized, indices, commitment = quantizer(encoder(z[:16]))
+        error = (decoder(quantized) - z[:16]).square().mean()
+        optimizer.zero_grad()
+        (error + commitment.sum()).backward()
+        optimizer.step()
+    assert indices.shape[:2] == (16, z.shape[1])
+    return float(error.detach())
+
+
+@pytest.mark.slow
+def test_a_capped_context_trains_where_a_residual_quantizer_stood_and_does_better():
+    package = pytest.importorskip("vector_quantize_pytorch")
+    z = sequences(64, 24)
+    theirs = package.ResidualVQ(dim=8, num_quantizers=8, codebook_size=16, kmeans_init=True)
+    ours = VectorQuantizeAdapter(gibq.ContextQuantizer(8, 32, causal=True, cap=True))
+    assert autoencoder_error(ours, z) < autoencoder_error(theirs, z)
+    assert max(map(len, ours.quantizer.compress(z))) <= 4 * 24
+
+
+@pytest.mark.parametrize("options", [{}, {"causal": True}, {"causal": True, "cap": True}])
+def test_the_indices_of_a_context_decode(options):
+    z = sequences(24, 16)
+    adapter = VectorQuantizeAdapter(gibq.ContextQuantizer(8, 16, **options).fit(z))
+    quantized, indices, _ = adapter(z[:3, :5], lens=LENS)
+    assert torch.equal(adapter.get_output_from_indices(indices, MASK), quantized)
+
+
+@pytest.mark.parametrize(("options", "advice"), [({}, "cap=True"), ({"causal": True, "cap": True}, "calibrate")])
+def test_a_context_that_drifts_in_training_warns(options, advice):
+    z = sequences(24, 16)
+    with pytest.warns(gibq.FitWarning, match=advice):
+        VectorQuantizeAdapter(gibq.ContextQuantizer(8, 16, **options).fit(z))(30 * z)

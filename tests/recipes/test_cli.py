@@ -49,7 +49,7 @@ def test_a_missing_extra_is_named_with_its_remedy(monkeypatch, capsys):
         ("posse", "invalid choice: 'posse'"),
         ("pose --bitz 4", "--bitz"),
         ("pose --bits 24,48", "bits cannot be '24,48'. It takes a number, or a list"),
-        ("pose --quantizer ECDQ", "It takes one of 'block_vq', 'd4'"),
+        ("pose --quantizer ECDQ", "It takes one of 'block_vq', 'context', 'd4'"),
         ("pose --out my runs", "Quote a value"),
         ("pose --bits -8", "-8"),
         ("pose --data nowhere.npz", "nowhere.npz"),

@@ -95,10 +95,10 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(few_poses, tmp_p
     finish(killed)
     assert killed.returncode == -signal.SIGKILL
     run = Path("ecdq-24-seed0")
-    assert torch.load(tmp_path / "killed" / run / "last.ckpt", weights_only=True)["global_step"] == 10
+    assert torch.load(tmp_path / "killed" / run / "last.ckpt", weights_only=True)["global_step"] == 9  # One epoch
 
     assert cli.main([*recipe(few_poses, tmp_path / "killed", "ecdq"), "--resume"]) == 0
-    assert "Resuming after step 10" in capsys.readouterr().err
+    assert "Resuming after step 9" in capsys.readouterr().err
     whole, resumed = (load_file(tmp_path / name / run / "model.safetensors") for name in ("whole", "killed"))
     assert are_equal(whole, resumed)
 

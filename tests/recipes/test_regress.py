@@ -6,7 +6,7 @@ from PIL import Image
 
 from torch_gibq.recipes import cli
 from torch_gibq.recipes.data.images.loading import load_images
-from torch_gibq.recipes.data.images.reading import as_rgb
+from torch_gibq.recipes.reading import as_rgb
 
 
 @pytest.mark.slow
@@ -24,7 +24,7 @@ def test_own_arrays_of_any_type_and_offset(tmp_path, flags):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("regress --data {}/own.csv", "such as a CSV"),
+        ("regress --data {}/own.csv", "at least 10 are needed"),
         ("synthetic --data {}/own.csv", "such as a CSV"),
         ("regress --data {}/uneven.npz", "20 rows of x, but 19 of y"),
         ("synthetic --train_samples 100000000000", "the limit here is"),
@@ -50,3 +50,14 @@ def test_every_file_of_a_folder_is_used_or_counted(tmp_path):
     task = load_images(tmp_path)
     assert len(task.train) + len(task.test) == 4
     assert "skipping 1 files" in task.description
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [[], ["--train", "--network.width", "16", "--network.batch_size", "32"]])
+def test_a_table_sorted_by_its_class_labels_is_classified(tmp_path, flags):
+    x = np.random.default_rng(0).normal(size=(300, 3)) + 5 * np.eye(3).repeat(100, 0)
+    lines = [f"{a};{b};{c};{kind}" for (a, b, c), kind in zip(x, np.repeat(["oak", "ash", "elm"], 100), strict=True)]
+    (tmp_path / "own.csv").write_text("\n".join(["a;b;c;Kind", *lines]).replace(".", ","))
+    arguments = ["--data", str(tmp_path / "own.csv"), "--target", "kind", "--bits", "8", "--out", str(tmp_path)]
+    assert cli.main(["regress", *arguments, *flags]) == 0
+    assert json.loads((tmp_path / "results.json").read_text())["results"][0]["accuracy"] > 0.95

@@ -118,3 +118,17 @@ def test_ranks_get_equal_shares_that_do_not_overlap():
     x, y = (torch.cat(part) for part in zip(*shares[0], *shares[1], strict=True))
     assert len(x.unique()) == len(x) == 100
     assert torch.equal(y, -x)
+
+
+@pytest.mark.slow
+def test_a_small_file_gets_enough_steps_and_training_stops_when_it_overfits(capsys):
+    x = torch.randn(1200, 10)
+    y = x[:, :2] + torch.randn(1200, 2)
+    task = RegressionTask(Split(x[:200], y[:200]), Split(x[200:], y[200:]), "noisy")
+
+    def error(share):
+        settings = NetworkSettings(width=32, batch_size=20, learning_rate=1e-3, validation_share=share)
+        return train_and_evaluate(task, None, BITS, settings, trainer=QUIET).nmse
+
+    assert error(0.2) < 0.9 * error(0)
+    assert "began to overfit" in capsys.readouterr().err

@@ -81,8 +81,7 @@ def test_caps_and_checksums_hold(exported):
     np.testing.assert_array_equal(receiver([packet.ljust(30, b"\0") for packet in packets]), receiver(packets))
     with pytest.raises(runtime.PacketError, match="checksum"):
         receiver([packets[0][:-1]])
-    with pytest.raises(runtime.PacketError, match=r"of the size \[3, 16, 16\] alone"):
-        receiver(gibq.split(model)[0](images(1, 20, 20)))
+    assert_interchangeable(model, folder, {"x": images(20, 20, 20)})
 
 
 def test_several_maps_export_at_another_size_than_the_calibrated_one(tmp_path):
@@ -177,7 +176,7 @@ def test_damaged_or_mixed_files_are_refused(exported, tmp_path):
 @pytest.mark.parametrize(
     ("x", "message"),
     [
-        (np.zeros((2, 3, 20, 20), np.float32), r"of the size \[3, 16, 16\] alone"),
+        (np.zeros((2, 4, 16, 16), np.float32), r"4, 16, 16\]"),
         (np.zeros((2, 3, 16, 16), np.uint8), "must hold float32"),
         (np.full((2, 3, 16, 16), np.nan), "NaN"),
         (np.zeros(5), "expected a batch"),

@@ -9,7 +9,6 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 import torch_gibq as gibq
-from torch_gibq.running.call import Call
 from torch_gibq.surgery.inserting import amplification
 
 
@@ -27,13 +26,6 @@ def test_features_are_amplified_only_where_a_threshold_would_silence_them(head, 
     ratio = mse_loss(amplified(held_out), original(held_out)) / mse_loss(plain(held_out), original(held_out))
     assert error_ratio[0] <= ratio <= error_ratio[1]
     assert gibq.split(amplified)[0](held_out) == gibq.split(plain)[0](held_out)
-
-
-def test_trial_batches_are_few_and_spread_over_the_stream():
-    trials, features = amplification.TrialBatches(1), 1 << 21
-    for number in range(100):
-        trials.offer(Call((torch.tensor([number]),), {}), features)
-    assert [int(call.args[0]) for call in trials.calls()] == [0, 32, 64, 96]
 
 
 def test_the_budget_holds_on_new_data_after_few_samples_to_a_channel():

@@ -9,6 +9,7 @@ import torch
 import torch_gibq as gibq
 from torch_gibq.runtime import Receiver, Sender
 from torch_gibq.runtime.description import Description
+from torch_gibq.runtime.folder import Folder
 
 pytest.importorskip("transformers")
 pytest.importorskip("timm")
@@ -146,7 +147,9 @@ def test_export(name, tmp_path):
     model = inserted(name)
     family = FAMILIES[name]
     gibq.export(model, tmp_path, family.inputs(2, "usual"))
-    assert Description.read(tmp_path).served == ({"tokens": [[1, 512]]} if name == "BERT" else {})  # Its own limit.
+    assert Description.read(Folder(tmp_path)).served == (
+        {"tokens": [[1, 512]]} if name == "BERT" else {}
+    )  # Its own limit.
     for kind in KINDS if family.inputs is texts else ["usual"]:
         inputs = family.inputs(5, kind)
         output = Receiver(tmp_path, threads=1)(Sender(tmp_path, threads=1)(inputs))

@@ -6,7 +6,7 @@ import types
 
 import pytest
 import torch
-from networks import ConvNet, TextNet, assert_halves_agree, images, mlp, same_state, texts
+from networks import ConvNet, TextNet, assert_halves_agree, images, mlp, texts
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -122,11 +122,11 @@ def test_maps_are_inserted_and_tuned_in_inference_mode():
     model = ConvNet()
     with torch.inference_mode():
         x = images(20)
-        before = copy.deepcopy(gibq.insert(model, "first", x, 64).state_dict())
-        gibq.finetune(model, x, steps=2, train="model")
+        gibq.insert(model, "first", x, 64)
+        history = gibq.finetune(model, x, steps=4, train="model")
         with pytest.raises(ValueError, match="Build it outside"):
             gibq.insert(ConvNet(), "first", x, 64)
-    assert not same_state(model.state_dict(), before)
+    assert history[-1] != pytest.approx(history[0], rel=1e-3)  # Each step sees all of the same samples.
 
 
 def test_a_receiver_follows_a_change_of_precision():

@@ -208,3 +208,51 @@ def test_cca_init_explains_bad_input_and_changes_nothing(name, has_targets, opti
     with pytest.raises(ValueError, match=message):
         gibq.cca_init(model, name, (x, y) if has_targets else x, **options)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+
+def trained_pair():
+    """A projection that training has turned away from its fit, and a readout that suits it."""
+    x, y = task(2000)
+    model = gibq.calibrate(nn.Sequential(gibq.GIBProjection(8, 4, objective="mse"), nn.Linear(4, 4)), (x, y))
+    with torch.no_grad():
+        model[0].weight.neg_()
+        solution = torch.linalg.lstsq(nn.functional.pad(model[0](x), (0, 1), value=1), y).solution
+        model[1].load_state_dict({"weight": solution[:-1].T, "bias": solution[-1]})
+    return model, (x, y)
+
+
+@pytest.mark.parametrize("refit", [gibq.calibrate, lambda model, data: gibq.cca_init(model, "0", data)])
+def test_a_fit_that_undoes_training_says_so(refit):
+    with pytest.warns(gibq.FitWarning, match=r"raised the model's error from 0\.0\d+ to \d"):
+        refit(*trained_pair())
+
+
+class TwoSenders(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = ecdq(), ecdq()
+
+    def forward(self, x):
+        return torch.cat([self.first(x[:, :4]), self.second(x[:, 4:])], 1)
+
+
+@pytest.mark.parametrize(
+    ("scales", "shared", "keeps_split"),
+    [((2, 0.1), None, True), ((2, 0.1), False, False), ((9, 3), None, False), ((9, 3), True, True)],
+)
+def test_rebudget_keeps_a_split_that_held_the_sum(scales, shared, keeps_split):
+    model = gibq.calibrate(TwoSenders(), torch.randn(3000, 8))
+    x = torch.randn(3000, 8) * torch.tensor(scales).repeat_interleave(4)
+    before = packet_bits(model.first, x[:, :4]), packet_bits(model.second, x[:, 4:])
+    loaded = TwoSenders()
+    loaded.load_state_dict(gibq.calibrate(model, x, rebudget=True, shared=shared).state_dict())
+    after = packet_bits(loaded.first, x[:, :4]), packet_bits(loaded.second, x[:, 4:])
+    expected = [48 * own / sum(before) for own in before] if keeps_split else [24, 24]
+    assert after == pytest.approx(expected, rel=0.02)
+    assert (loaded.first.bits, loaded.second.bits) == pytest.approx(expected)
+
+
+def test_a_projection_deals_its_features_out_to_the_tokens_of_a_learned_codebook():
+    x = torch.randn(2000, 4) * torch.tensor([4.0, 3, 2, 1])
+    model = gibq.calibrate(nn.Sequential(gibq.GIBProjection(4, 4, objective="mse"), gibq.VMIVQ(4, 2, 4)), [(x, x)])
+    assert model[0](x).std(0).tolist() == pytest.approx([4, 2, 3, 1], rel=0.1)

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_gibq.coding.files.drafts import Draft, Source
+from torch_gibq.coding.files.geometry import cropped
+from torch_gibq.coding.files.latent_codes import OCTAVES
+from torch_gibq.coding.files.packet import Coding
 from torch_gibq.coding.rates import LEVELS_PER_OCTAVE
 
-from .coders import OCTAVES, LatentCoder
-from .drafts import Draft, Source
-from .geometry import cropped
-from .packet import Coding
+from .coders import LatentCoder
 
 _PROBES = (1.0, 0.3, 0.05)
 """By how much each weight is changed to see its effect."""

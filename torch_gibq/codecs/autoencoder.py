@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_gibq.running.models import unwrap
 
-from .geometry import INPUT_ERRORS, STRIDES
+from .probing import INPUT_ERRORS, STRIDES
 
 # To and from a batch of tiles, for one and two axes.
 _CUT = {1: "1 c (x w) -> x c w", 2: "1 c (y h) (x w) -> (y x) c h w"}

@@ -9,6 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq._precision import full_precision
+from torch_gibq.coding.files.base import FileCodec
+from torch_gibq.coding.files.latent_codes import LatentCode
+from torch_gibq.coding.files.model import Form, read_form
+from torch_gibq.coding.files.packet import Coding
 from torch_gibq.coding.frame import fingerprint
 from torch_gibq.errors import NotFittedError, PacketError
 from torch_gibq.formats.header import read_header, write_header
@@ -16,22 +20,16 @@ from torch_gibq.layers.context import ContextQuantizer
 from torch_gibq.running.models import device_of, dtype_of
 
 from .coders import ContextCoder, LatentCoder
+from .density import Density
 from .distortions import name_of, resolve_distortion
-from .geometry import STRIDES, Geometry, cropped, find_geometry
-from .inputs import check_input
-from .model import Form, LatentModel, read_form
-from .packet import Coding
-from .passes import Setting
-from .probing import try_input
-from .regions import Rate
+from .probing import STRIDES, find_geometry, try_input
 
-_DEFAULT_MAX_PIXELS = 1 << 25
 _PREFERRED = (Coding.VERSION_2, Coding.CONTEXT, Coding.TRELLIS, Coding.ROUNDING)
 
 CodecT = TypeVar("CodecT", bound="CodecBase")
 
 
-class CodecBase(LatentModel, nn.Module):
+class CodecBase(FileCodec, nn.Module):
     """All that a sender, a receiver and calibration work with.
 
     Args:
@@ -44,7 +42,6 @@ class CodecBase(LatentModel, nn.Module):
 
     def __init__(self, model: nn.Module, bottlenecks: Iterable[nn.Module] = ()) -> None:
         super().__init__()
-        self.max_pixels = _DEFAULT_MAX_PIXELS
         self.expects_task = False
         self.distortion = resolve_distortion("mse", None)
         self._form: Form | None = None
@@ -65,7 +62,6 @@ class CodecBase(LatentModel, nn.Module):
 
     @property
     def codings(self) -> list[Coding]:
-        """Those that it writes, from the best."""
         return [coding for coding in _PREFERRED if coding.name.lower() in self.coders]
 
     def coder(self, coding: Coding) -> LatentCoder:
@@ -85,31 +81,31 @@ class CodecBase(LatentModel, nn.Module):
 
     def set_form(self, form: Form, strides: Sequence[int] = STRIDES) -> None:
         """Find the model's geometry for such inputs, or raise ``ValueError``."""
+        if self._form is not None and form._replace(peak=None) == self._form._replace(peak=None):
+            self._form = form
+            return
         choices = [(stride,) * form.axes for stride in (strides if form.stride is None else [form.stride])]
         if form.tile is not None:
             choices = [tuple(form.tile)]
         with self.running():
             trial = functools.partial(try_input, self, self.model, self.like)
-            self.geometry: Geometry = find_geometry(trial, form.channels, choices)
+            self.geometry = find_geometry(trial, form.channels, choices)
         self._form = form._replace(stride=self.geometry.strides[0])
 
-    def setting(self, coding: Coding, rate: Rate) -> Setting:
-        keeps_densities = coding == Coding.ROUNDING and rate.level == 0 and rate.regions is None
-        return Setting(self.bottlenecks, self.has_hyperprior, self.coder(coding), rate, keeps_densities)
+    def code(self, coding: Coding) -> LatentCode:
+        return self.coder(coding).code
+
+    def side_codes(self, has_floor: bool) -> list[Any]:
+        """A side latent may also have a quantizer that the model was trained with."""
+        return [each.code(has_floor) if isinstance(each, Density) else each for each in self.bottlenecks]
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         with torch.no_grad(), full_precision(self.like):
             yield
 
-    def padded(self, x: Tensor) -> Tensor:
-        check_input(x, self.form)
-        return self.geometry.padded(x.to(self.like))
-
-    def finished(self, padded: Tensor, size: Sequence[int]) -> Tensor:
-        """Return the receiver's output, given the decoder's."""
-        output = cropped(padded, size).nan_to_num(0)
-        return output.clamp_(0, 1) if self.form.peak is None else output
+    def as_input(self, x: Tensor) -> Tensor:
+        return x.to(self.like)
 
     def key(self, coding: Coding) -> int:
         """A file's checksum starts from that of the weights and the coder, which a cast to float64 leaves alone."""

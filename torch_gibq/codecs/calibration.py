@@ -10,25 +10,28 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_gibq._tensors import fitting_mode
+from torch_gibq.coding.files.drafts import Draft, NoRoomError, Source
+from torch_gibq.coding.files.geometry import Geometry, window
+from torch_gibq.coding.files.latent_codes import OCTAVES, hints_for
+from torch_gibq.coding.files.packet import Coding
+from torch_gibq.coding.files.passes import Writer
+from torch_gibq.coding.files.regions import Rate
 from torch_gibq.coding.grids import grid_with
 from torch_gibq.coding.steady_tables import cells_for
-from torch_gibq.fitting.context.fit import NETWORK_STEPS, Goal, fit_context, warn_of_poor_fit
+from torch_gibq.fitting.context.channels import NETWORK_STEPS, Goal, warn_of_poor_fit
+from torch_gibq.fitting.context.fit import fit_context
 from torch_gibq.fitting.context.pieces import Batch, Pieces, sample_pieces
 from torch_gibq.layers.context import ContextQuantizer
 
 from .amplification import fit_amplification
 from .codec import LatentCodec
-from .coders import OCTAVES, ContextCoder, hints_for
-from .drafts import Draft, NoRoomError, Source
-from .geometry import window
-from .packet import Coding
-from .passes import Writer
-from .regions import Rate
+from .coders import ContextCoder
+from .sender import JudgedSource
 
 MOST_INPUTS = 4096
 _MOST_CROPS = 512
 _CROP_SIDE = 256
-"""In pixels for an image, and in strides for a sequence."""
+"""In pixels for an image, and in positions of the latent for a sequence."""
 _ENOUGH_POSITIONS = 1 << 17
 _MOST_HELD_OUT = 12
 _TRIAL_NETWORK_STEPS = 120
@@ -48,11 +51,11 @@ class Plan(NamedTuple):
     progress: bool
 
 
-def sample_crops(inputs: Iterable[Tensor], strides: Sequence[int]) -> list[Tensor]:
+def sample_crops(inputs: Iterable[Tensor], geometry: Geometry) -> list[Tensor]:
     """Return a uniform sample of the inputs' crops in random order, in one pass and bounded memory."""
     chance = random.Random(0)
     kept: list[Tensor] = []
-    for seen, crop in enumerate(crop for x in inputs for crop in _random_crops(x, strides, chance)):
+    for seen, crop in enumerate(crop for x in inputs for crop in _random_crops(x, geometry, chance)):
         place = seen if seen < _MOST_CROPS else chance.randint(0, seen)
         if place < _MOST_CROPS:
             kept[place : place + 1] = [crop.clone()]
@@ -64,7 +67,8 @@ def calibrate_codec(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> 
     """Give a codec its context coder. Of the coders that it has, only the model's own rounding stays."""
     held_out = min(len(crops) // 4, _MOST_HELD_OUT) if plan.states else 0
     pieces = _pieces_of_latents(codec, crops[held_out:], plan)
-    sources = [Source(codec, crop) for crop in crops[: held_out or _MOST_HELD_OUT]]
+    judged = crops[: held_out or _MOST_HELD_OUT] if plan.states else []
+    sources = [JudgedSource(codec, crop) for crop in judged]
     states = _best_states(codec, pieces, sources, plan) if plan.states else 0
     _fit_coder(codec, pieces, states, plan, NETWORK_STEPS // len(pieces))
     _amplify(codec, sources, OCTAVES, plan)
@@ -117,7 +121,7 @@ def _fit_coder(codec: LatentCodec, pieces: Sequence[Pieces], states: int, plan: 
 
 def _amplify(codec: LatentCodec, sources: Sequence[Source], octaves: Iterable[int], plan: Plan) -> None:
     """Only a model that expects scales has an amplification, and rounding needs none."""
-    if plan.bits_per_position is None and not codec.coder(Coding.CONTEXT).only_rounds:
+    if plan.bits_per_position is None and not codec.code(Coding.CONTEXT).only_rounds:
         for octave in tqdm(octaves, "fitting gains", leave=False, disable=not plan.progress, delay=1):
             fit_amplification(codec.coder(Coding.CONTEXT), sources, octave)
 
@@ -151,10 +155,13 @@ def _centred_latents(codec: LatentCodec, crop: Tensor) -> Iterator[tuple[Tensor,
     return ((y if means is None else y - means, scales) for y, scales, means, _ in writer.latents)
 
 
-def _random_crops(x: Tensor, strides: Sequence[int], chance: random.Random) -> Iterator[Tensor]:
+def _random_crops(x: Tensor, geometry: Geometry, chance: random.Random) -> Iterator[Tensor]:
     """Yield about as many as would cover the input. A crop holds whole tiles if it can, so no padding is learned."""
     size = x.shape[2:]
-    longest = _CROP_SIDE if len(size) == 2 else _CROP_SIDE * strides[0]
+    if x.shape[1] != geometry.channels:
+        raise ValueError(f"expected {geometry.channels} channels first, but got {tuple(x.shape[1:])}.")
+    strides = geometry.strides
+    longest = _CROP_SIDE if len(size) == 2 else geometry.tiles_for(_CROP_SIDE) * strides[0]
     sides = [
         min(side, max(1, min(side, longest) // stride) * stride) for side, stride in zip(size, strides, strict=True)
     ]

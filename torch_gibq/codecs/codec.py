@@ -1,20 +1,20 @@
 """Turns images or sequences into self-contained files and back, with any model that hands its latents to a pass."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_count
-from torch_gibq._memory import check_memory
-from torch_gibq.coding.frame import as_packets, read_max_bytes
+from torch_gibq._plain_checks import check_count
+from torch_gibq._tensors import as_tensor
+from torch_gibq.coding.files.inputs import each_input
+from torch_gibq.coding.files.model import Form, Pass, Transform, Transforms
+from torch_gibq.coding.files.packet import Coding
+from torch_gibq.coding.files.receiver import FileReceiver
 from torch_gibq.coding.request import MaxBytes
-from torch_gibq.errors import PacketError, naming_errors
-from torch_gibq.fitting.warnings import warn
+from torch_gibq.errors import naming_errors, warn
 from torch_gibq.running.models import copy_model
 from torch_gibq.running.tasks import CustomLoss, TaskSpec, resolve_task
 
@@ -22,14 +22,9 @@ from .autoencoder import Autoencoder
 from .base import CodecBase
 from .distortions import name_of
 from .downstream import Downstream
-from .drafts import Source
-from .geometry import STRIDES, noise
-from .inputs import each_input
-from .model import Form, Pass, Transform, Transforms
-from .packet import TABLE_CHECK_MASK, FilePacket, read_coding
-from .passes import Reader
-from .regions import each_weight_map, level_of
-from .sender import best_file
+from .probing import STRIDES, noise
+from .sender import SearchingSender
+from .weights import each_weight_map
 
 CodecT = TypeVar("CodecT", bound="LatentCodec")
 
@@ -38,7 +33,7 @@ class LatentCodec(CodecBase):
     """Turns each image or sequence into one self-contained ``bytes``, and back, with a copy of an autoencoder.
 
     :func:`fit_latent_codec` returns one. Build one yourself only to :func:`load` a saved one into it. It stays in eval
-    mode, and works in float32 or float64.
+    mode, and works in float32 or float64. A long sequence is coded in segments, which bounds the memory.
 
     Args:
         encoder: From (batch, channels, height, width) or (batch, channels, length) to a latent.
@@ -46,6 +41,7 @@ class LatentCodec(CodecBase):
 
     Attributes:
         max_pixels: Inputs with more positions, and files that claim more, are refused.
+        sample_rate: That of its audio, if the fit was told it.
     """
 
     def __init__(self, encoder: Any, decoder: Any) -> None:
@@ -75,20 +71,9 @@ class LatentCodec(CodecBase):
                 A weight of 4 halves the step. Steps stay within a factor of 2.8 from ``step``.
         """
         with naming_errors(type(self).__name__):
-            inputs = list(each_input(x, self.form.axes, are_pixels=self.form.peak is None))
-            level = None if step is None else level_of(step)
-            effort = self._read_effort(effort)
-            limits: list[Any] = [None] * len(inputs)
-            if max_bytes is not None:
-                limits = np.broadcast_to(read_max_bytes(max_bytes, len(inputs)), len(inputs)).tolist()
-            key = functools.cache(self.key)
-            key(self.codings[0])  # A codec in half precision is refused before the work.
-            files = []
-            for each, limit, weight_map in zip(inputs, limits, each_weight_map(weights, inputs), strict=True):
-                self._check_size(each.shape[2:], is_searched=effort > 0)
-                packet = best_file(Source(self, each, weight_map), level, limit, effort)
-                files.append(packet.write(key(packet.coding)))
-            return files
+            inputs = list(each_input(x, self.form.axes, self.form.peak is None, as_tensor))
+            sender = SearchingSender(self, step, self._read_effort(effort))
+            return sender.write(inputs, max_bytes, each_weight_map(weights, inputs))
 
     def decompress(self, packets: Sequence[bytes]) -> Tensor | list[Tensor]:
         """Return the outputs as a batch, or as a list if their sizes differ.
@@ -96,28 +81,21 @@ class LatentCodec(CodecBase):
         Raises:
             PacketError: If a file is damaged, is from another codec, or claims too large a size.
         """
-        key = functools.cache(self.key)
-        outputs = []
-        for index, file in enumerate(as_packets(packets)):
-            try:
-                if file is None:
-                    raise PacketError("it is lost, and with it its size")
-                packet = FilePacket.read(file, key(read_coding(file)), self.form.axes, self._region_grid)
-                outputs.append(self._decode(packet)[0])
-            except PacketError as error:
-                raise PacketError(f"{type(self).__name__}: cannot decode packet {index}: {error}.") from None
-        if not outputs:
-            return torch.zeros(0, self.form.channels, *[0] * self.form.axes)
-        if len({output.shape for output in outputs}) > 1:
-            return outputs
-        return torch.stack(outputs)
+        outputs = FileReceiver(self).read(packets, type(self).__name__)
+        return outputs if len(outputs) else torch.zeros(0, self.form.channels, *[0] * self.form.axes)
 
     def forward(self, x: Any, step: float | None = None, **options: Any) -> Tensor | list[Tensor]:
         """Return what the receiver gets. The options are those of :meth:`compress`."""
         return self.decompress(self.compress(x, step, **options))
 
     def set_task(self: CodecT, task: Any, objective: TaskSpec | None = None, *, rounds: int = 3) -> CodecT:
-        """Spend the bytes on a network, as ``requantize(task=...)`` does, or with ``None`` on the input itself."""
+        """Spend the bytes on a network, as ``requantize(task=...)`` does, or with ``None`` on the input itself.
+
+        Args:
+            task: The network that will read the decoded inputs.
+            objective: What counts in its output, in any form that the ``task`` of :func:`insert` takes.
+            rounds: The default ``effort`` of :meth:`compress` from now on.
+        """
         if task is None or task == "mse":
             return self.set_distortion("mse")
         self._require_transforms("a task")
@@ -128,6 +106,19 @@ class LatentCodec(CodecBase):
         self.distortion = Downstream(task, objective, rounds)
         self.expects_task = True
         return self
+
+    @property
+    def positions_per_second(self) -> float:
+        """How many frames the latent of a second of audio has."""
+        return (self.sample_rate or math.nan) / self.geometry.strides[0] * self.geometry.positions_per_tile
+
+    @property
+    def kbps(self) -> float | None:
+        """The rate that an audio codec was fitted for."""
+        if self.sample_rate is None or Coding.CONTEXT not in self.codings:
+            return None
+        quantizers: Any = self.coder(Coding.CONTEXT).quantizers
+        return quantizers[0].bits_per_position * self.positions_per_second / 1000
 
     @property
     def transforms(self) -> Transforms:
@@ -174,36 +165,3 @@ class LatentCodec(CodecBase):
     def _require_transforms(self, what: str) -> None:
         if None in self.transforms:
             raise ValueError(f"{what} needs an encoder and a decoder that run alone, which the model lacks.")
-
-    def _decode(self, packet: FilePacket) -> Tensor:
-        """Return the output as a batch of one."""
-        reader = Reader(self.setting(packet.coding, packet.rate), packet.payloads)
-        try:
-            with self.running():
-                padded = self.read_latents(reader, self.geometry.at(packet.size).layout)
-        except PacketError:  # The checksum held, so the payloads were read with the wrong tables.
-            padded = None
-        if padded is None or reader.table_check & TABLE_CHECK_MASK != packet.table_check:
-            raise PacketError(
-                "it is whole, but this machine's scales differ from the sender's by more than the codec's tolerance. "
-                "Run both ends in full float32, or requantize with a larger tolerance"
-            )
-        return self.finished(padded, packet.size)
-
-    def _region_grid(self, size: Sequence[int]) -> tuple[int, ...]:
-        """Return the regions along each axis for the size that a file claims, or refuse that size."""
-        try:
-            self._check_size(size)
-        except ValueError as error:
-            raise PacketError(str(error).rstrip(".")) from None
-        return self.geometry.at(size).grid
-
-    def _check_size(self, size: Sequence[int], is_searched: bool = False) -> None:
-        what = f"{'an image' if len(size) == 2 else 'a sequence'} of {' x '.join(map(str, size))}"
-        padded = math.prod(self.geometry.padded_size(size))
-        if not 0 < math.prod(size) <= self.max_pixels or padded > 2 * self.max_pixels:
-            raise ValueError(f"{what} is empty or over max_pixels, {self.max_pixels:,}.")
-        trial = self.geometry.trials[0]
-        check_memory(padded * trial.bytes_per_pixel, what, "Cut it into smaller ones.")
-        if is_searched:
-            check_memory(padded * trial.graph_bytes_per_pixel, f"a search on {what}", "Cut it up, or pass effort=0.")

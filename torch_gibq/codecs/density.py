@@ -1,6 +1,6 @@
 """Coding tables for a density that a model has learned for each channel of a latent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_gibq._tensors import fitting_mode
 from torch_gibq.coding.codes.entropy import EntropyCode
 from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, EntropyModel
+from torch_gibq.coding.files.latent_codes import DensityCode
 from torch_gibq.coding.grid_coder import GridCoder
 from torch_gibq.coding.grids import Grid
-from torch_gibq.coding.prior import Prior
 from torch_gibq.coding.tokens import token_cells
 from torch_gibq.layers.stored import StoredModule
 
@@ -51,24 +51,10 @@ class Density(StoredModule[_Codes]):
         self._finish_init()
         self._assign(_tables_of(median, cumulative))
 
-    def compress(self, z: Tensor, *, has_floor: bool) -> list[bytes]:
+    def code(self, has_floor: bool) -> DensityCode:
         """``has_floor`` makes unusual values cost no more than in CompressAI's strings. Files of format 2 lack it."""
-        if not z.isfinite().all():
-            raise ValueError("the model's side information holds NaN or infinite values.")
-        return self._code(has_floor).encode(z, self._prior(len(z), z.shape[2:]))
-
-    def decompress(self, strings: Sequence[bytes], size: Sequence[int], *, has_floor: bool) -> Tensor:
-        return self._code(has_floor).decode(strings, self._prior(len(strings), size)).to(self.output_dtype)
-
-    def _code(self, has_floor: bool) -> EntropyCode:
         codes = self._require_fitted()
-        return codes.with_floor if has_floor else codes.plain
-
-    def _prior(self, samples: int, size: Sequence[int]) -> Prior:
-        """Each channel has a table of its own."""
-        tables = torch.arange(self.channels, device=self.median.device)
-        median, scale, tables = (each[:, None, None] for each in (self.median, self.scale, tables))
-        return Prior((samples, self.channels, *size), median, 1.0, scale, tables)
+        return DensityCode(codes.with_floor if has_floor else codes.plain, self.median, self.scale)
 
     def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
         return {

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, mse_loss
 
+from torch_gibq.coding.files.model import Transform
 from torch_gibq.running.models import evaluating
-
-from .model import Transform
 
 Measure = Callable[[Tensor], Tensor]
 """From a decoded input to its distortion."""

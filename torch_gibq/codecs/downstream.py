@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d
 
-from torch_gibq._checks import check_count
+from torch_gibq._plain_checks import check_count
 from torch_gibq.coding.context.order import as_map
+from torch_gibq.coding.files.geometry import cropped
+from torch_gibq.coding.files.model import Transform
+from torch_gibq.coding.files.regions import REACH
 from torch_gibq.running.tasks import Classification, CustomLoss, TaskSpec, resolve_task
 from torch_gibq.running.tasks.base import Task, UnequalOutputsError, main_output
 
 from .distortions import Distortion, Measure, running, with_gradients
-from .geometry import cropped
-from .model import Transform
-from .regions import REACH
 
 _PROBES = 2
 _SMOOTHING = 0.5

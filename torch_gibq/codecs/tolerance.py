@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_gibq.coding.files.packet import Coding
+from torch_gibq.coding.files.passes import Replay, Writer
+from torch_gibq.coding.files.regions import Rate
 from torch_gibq.coding.steady_tables import LEAST_TOLERANCE, MOST_TOLERANCE
-from torch_gibq.fitting.warnings import warn
+from torch_gibq.errors import warn
 
 from .codec import LatentCodec
-from .packet import Coding
-from .passes import Replay, Writer
-from .regions import Rate
 
 _MOST_CROPS = 8
 _MARGIN = 8

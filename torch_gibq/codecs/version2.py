@@ -3,25 +3,26 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
-from torch_gibq.layers.conditional import ConditionalQuantizer
-
-from .coders import (
+from torch_gibq.coding.files.latent_codes import (
     OCTAVES,
-    USUAL_AMPLIFICATION,
-    LatentCoder,
+    LatentCode,
     Sent,
     next_payload,
     octave_index,
     read_with_scales,
     write_with_scales,
 )
-from .regions import Rate
+from torch_gibq.coding.files.regions import Rate
+from torch_gibq.layers.conditional import ConditionalQuantizer
+
+from .coders import USUAL_AMPLIFICATION, LatentCoder
 
 _PARTS = ("amplification", "predictors", "quantizers")
 """At format 2, these belonged to the codec itself."""
@@ -77,23 +78,33 @@ class Predictor(nn.Module):
             decoded[:, group] = parts[-1].values
         tables = [each for part in parts for each in part.tables]
         payloads = [each for part in parts for each in part.payloads]
-        return Sent(decoded, tables, payloads, sum(part.bits for part in parts))
+        return Sent(decoded, tables, payloads, [each for part in parts for each in part.passes])
 
 
 class Version2Coder(LatentCoder):
     """Has tables for each octave of the step, and a :class:`Predictor` for each latent."""
-
-    amplified_reach = math.inf
-    floors_densities = False
 
     def __init__(self, quantizer: ConditionalQuantizer, channels: Sequence[int]) -> None:
         super().__init__(USUAL_AMPLIFICATION)
         self.predictors: Any = nn.ModuleList(map(Predictor, channels))
         self.quantizers: Any = nn.ModuleList(copy.deepcopy(quantizer) for _ in OCTAVES)
 
+    @property
+    def code(self) -> LatentCode:
+        return _Version2Code(self.amplification.tolist(), self.predictors, self.quantizers)
+
+
+@dataclass(frozen=True)
+class _Version2Code(LatentCode):
+    predictors: Any
+    quantizers: Any
+
+    amplified_reach: ClassVar[float] = math.inf
+    floors_densities: ClassVar[bool] = False
+
     def write(self, index: int, y: Tensor, scales: Tensor, rate: Rate) -> Sent:
         def write_group(group: slice, scales: Tensor, means: Tensor | None) -> Sent:
-            return write_with_scales(self.quantizers[octave_index(rate.level)], y[:, group], scales, means, rate)
+            return write_with_scales(self.quantizers[octave_index(rate.level)].code, y[:, group], scales, means, rate)
 
         predictor = self.predictors[index]
         if not predictor.is_in_use:
@@ -104,8 +115,8 @@ class Version2Coder(LatentCoder):
 
     def read(self, index: int, payloads: Iterator[bytes], scales: Tensor, rate: Rate) -> Sent:
         def read_group(group: slice, scales: Tensor, means: Tensor | None) -> Sent:
-            quantizer = self.quantizers[octave_index(rate.level)]
-            return read_with_scales(quantizer, next_payload(payloads), scales, means, rate)
+            code = self.quantizers[octave_index(rate.level)].code
+            return read_with_scales(code, next_payload(payloads), scales, means, rate)
 
         predictor = self.predictors[index]
         if predictor.is_in_use and next_payload(payloads):

@@ -1,7 +1,7 @@
 """The packets of a split model, as a receiver reads them."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torch_gibq.errors import PacketError
@@ -26,10 +26,12 @@ class CallPackets:
     mask: str | None
     """The input that says which positions are real."""
     real_flag: bool
+    bits_per_position: float | None = None
 
     @property
     def frame(self) -> Frame:
-        return self.header.frame(self.checksum, self.cap)
+        frame = self.header.frame(self.checksum, self.cap)
+        return frame if self.bits_per_position is None else replace(frame, bits_per_position=self.bits_per_position)
 
     def read(self, packets: list[bytes | None], keys: Keys, max_growth: float) -> list[Group]:
         """Check and open the packets. A lost one is taken to be of the size that most of the others have."""

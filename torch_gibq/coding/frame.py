@@ -18,10 +18,12 @@ import numpy as np
 from torch_gibq._arrays import Array, as_numpy, flatten
 from torch_gibq.errors import PacketError
 
+from .layout import Positions
 from .request import Request
 
 CHECKSUM_BYTES = 4
 HEADER_MARK = b"\xfe\xa7"
+ANY_LENGTH = 1 << 40
 _SHORTEST_USEFUL = 2
 
 HeaderT = TypeVar("HeaderT")
@@ -40,12 +42,14 @@ class Frame:
             A cap has no room for that, so there each packet has a header unless it would be all zeros.
         cap: The most bytes of a whole packet, if there is a limit.
         checksum_bytes: How many of the CRC's lowest bytes are sent.
+        bits_per_position: Makes the cap follow the size of each sample. ``cap`` is then that of a usual one.
     """
 
     checksum: bool = False
     header: Literal["never", "marked", "always"] = "never"
     cap: int | None = None
     checksum_bytes: int = CHECKSUM_BYTES
+    bits_per_position: float | None = None
 
     @property
     def checksum_bits(self) -> int:
@@ -55,6 +59,11 @@ class Frame:
     def header_takes_room(self) -> bool:
         """Whether :meth:`room` needs to see the headers."""
         return self.cap is not None and self.header != "never"
+
+    @property
+    def room_of_code(self) -> int | None:
+        """The most bytes of a payload without a header, which a capped code keeps to unless it is told less."""
+        return None if self.cap is None else self.cap - self.checksum_bits // 8
 
     def payload_bits(self, bits: float, header_bits: float = 0) -> float:
         """Return what is left of a budget for the payload, or raise ``ValueError`` if the rest exceeds it.
@@ -67,28 +76,48 @@ class Frame:
             raise ValueError(f"{parts} {overhead:.0f} bits a sample, but bits is {bits}.")
         return bits - (overhead if self.cap is None else self.checksum_bits)
 
-    def room(self, max_bytes: Any, samples: int, headers: Sequence[bytes] = (), share: float = 1) -> np.ndarray | None:
+    def room(
+        self,
+        max_bytes: Any,
+        samples: int,
+        headers: Sequence[bytes] = (),
+        share: float = 1,
+        positions: Positions | None = None,
+    ) -> np.ndarray | None:
         """Return the most bytes of each payload, (1 or samples,), or ``None`` if there is no limit.
 
         Args:
             max_bytes: The caller's own limit on whole packets, if any.
             share: For trials and training, the share of the cap to use, from :meth:`usable_shares`.
+            positions: A cap that follows the size holds only once they are given.
         """
         if self.cap is None:
             if max_bytes is not None:
                 raise ValueError("max_bytes needs a variable-rate quantizer with cap=True.")
             return None
-        limits = read_max_bytes(self.cap if max_bytes is None else max_bytes, samples)
-        if limits.max(initial=0) > self.cap:
+        cap = self._cap_at(positions)
+        limits = cap if max_bytes is None else read_max_bytes(max_bytes, samples)
+        if self.bits_per_position is None and limits.max(initial=0) > self.cap:
             raise ValueError(f"max_bytes is {limits.max()}, but the cap is {self.cap} bytes. Fit with more bits.")
+        limits = np.minimum(limits, cap)
         if samples:
             self._check_empty_payloads_fit(limits, headers)
-        spare = round((1 - share) * self.cap)
+        spare = np.rint((1 - share) * cap).astype(np.int64)
         return np.maximum(limits - self._overheads(headers, b"\1") - spare, 0)
 
+    def limited(self, request: Request, max_bytes: Any) -> Request:
+        """Give a layer's request its room, unless there is none or the code knows it."""
+        if max_bytes is None and self.bits_per_position is None:
+            return request
+        positions = None
+        if self.bits_per_position is not None:
+            positions = Positions(request.shape, None if request.mask is None else request.mask.any(2))
+        return request._replace(room=self.room(max_bytes, request.samples, positions=positions))
+
     def usable_shares(self, shares: Sequence[float]) -> list[float]:
-        """Return those shares of the whole length at which packets can be sent. Without a cap that is only 1."""
-        return [share for share in shares if share == 1 or self.cap is not None]
+        """Return those shares of the whole length at which packets can be sent. Without one cap that is only 1."""
+        has_one_length = self.cap is not None and self.bits_per_position is None
+        return [share for share in shares if share == 1 or has_one_length]
 
     def shares_down_to(self, min_bytes: int | None) -> list[float]:
         """Return shares about an octave apart, from the whole length down to ``min_bytes`` or else to a sixteenth."""
@@ -138,6 +167,13 @@ class Frame:
         if self.header == "marked" and body.startswith(HEADER_MARK):
             return parse(body[len(HEADER_MARK) :])
         return None, body
+
+    def _cap_at(self, positions: Positions | None) -> np.ndarray:
+        if self.bits_per_position is None:
+            return read_max_bytes(self.cap, 1)
+        if positions is None:
+            return np.array([ANY_LENGTH])
+        return np.minimum(positions.real_count() * self.bits_per_position // 8, ANY_LENGTH).astype(np.int64)
 
     def _sealed(self, body: bytes, key: int) -> bytes:
         if self.cap is None:
@@ -209,11 +245,13 @@ def fingerprint(arrays: Iterable[Array]) -> int:
     return key
 
 
-def packet_keys(layer_key: int, request: Request, features: int) -> list[int]:
+def packet_keys(layer_key: int, request: Request, features: int, sees_neighbours: bool = False) -> list[int]:
     """Return the key of each packet, from the layer's, the values that are wanted of it and its counter.
 
     Unwanted values at the end do not count, so the receiver may pad a sequence to another length.
     """
+    if sees_neighbours and len(request.shape) > 1:  # A map of another width has others, even if it is as large.
+        layer_key = zlib.crc32(int(request.shape[-1]).to_bytes(4, "little"), layer_key)
     mask = np.ones((1, 1, 1), np.bool_) if request.mask is None else as_numpy(request.mask)
     wanted = np.packbits(flatten(np.broadcast_to(mask, (len(mask), request.positions, features))), axis=1)
     keys = np.array([zlib.crc32(row.tobytes().rstrip(b"\0"), layer_key) for row in wanted], np.int64)

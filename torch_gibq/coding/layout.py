@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch_gibq._arrays import Array, expand, full, namespace
+import numpy as np
+
+from torch_gibq._arrays import Array, arange, as_numpy, expand, flatten, from_list, full, namespace
 
 Extent = tuple[int, Array | None]
 """How many rows of slots a sample has, and which are sent, bool (samples, rows, 1 or slots). ``None`` means all."""
@@ -22,11 +24,17 @@ class Positions(NamedTuple):
     """Which position opens its sequence, bool (samples, *size). Only a sequence needs it."""
     last: Array | None = None
     """Which position closes it, unless that also opens it. A sequence that may be continued has none."""
+    matching: Array | None = None
+    """The :func:`matching_positions` of a map. A graph whose sizes are free cannot work them out, and is given them."""
 
     @property
     def ends(self) -> list[Array]:
         """The masks of the ends that are known."""
         return [mask for mask in (self.first, self.last) if mask is not None]
+
+    def real_count(self) -> np.ndarray:
+        """Return how many are not padding, (1 or samples,)."""
+        return np.array([math.prod(self.size)]) if self.real is None else as_numpy(flatten(self.real).sum(1))
 
     def closed(self) -> "Positions":
         """Return the positions of sequences that will not be continued, and so have a last token."""
@@ -116,3 +124,30 @@ def nearest_rectangle(area: int, height_over_width: float) -> tuple[int, int]:
             height = side
             least = distance
     return height, area // height
+
+
+def matching_positions(fitted: Sequence[int], actual: Sequence[int], class_tokens: int, like: Array) -> Array:
+    """Return, for each frequency of a map of the ``fitted`` sides, the nearest ones of a map of the ``actual`` sides.
+
+    A larger map has several for one, and a smaller map may have none. The result is (repeats, fitted positions),
+    padded with -1.
+    """
+    xp = namespace(like)
+    table = from_list([[0]], like)
+    for fitted_side, actual_side in zip(fitted, actual, strict=True):
+        outer = table[:, None, :, None]
+        inner = from_list(_nearest_frequencies(fitted_side, actual_side), like)[:, None]
+        joint = xp.where((outer < 0) | (inner < 0), -1, outer * actual_side + inner)
+        table = joint.reshape(joint.shape[0] * joint.shape[1], -1)
+    is_first = arange(table.shape[0], like)[:, None] == 0
+    tokens = xp.where(is_first, arange(class_tokens, like), -1)
+    return xp.concatenate([tokens, xp.where(table < 0, -1, table + class_tokens)], 1)
+
+
+def _nearest_frequencies(fitted: int, actual: int) -> list[list[int]]:
+    members: list[list[int]] = [[] for _ in range(fitted)]
+    for frequency in range(actual):
+        nearest = (2 * frequency * fitted + actual) // (2 * actual)
+        members[min(max(nearest, int(frequency > 0)), fitted - 1)].append(frequency)  # The mean keeps its own place.
+    repeats = max([len(group) for group in members])
+    return [[group[repeat] if repeat < len(group) else -1 for group in members] for repeat in range(repeats)]

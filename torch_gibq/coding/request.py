@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from torch_gibq._arrays import Array
+from torch_gibq._arrays import Array, largest_magnitude
 
 from .levels import Opening
 
@@ -41,6 +41,8 @@ class Request(NamedTuple):
     """How much coarser each position's step is than the code's own, int64 (1 or samples, 1 or positions, 1)."""
     hints: Array | None = None
     """The bank's table for the scale that a hyperprior expects of each value, (samples, positions, features)."""
+    past: np.ndarray | None = None
+    """For a causal code within a stream, its ``History.past``."""
 
 
 def check_size(samples: int, shape: Sequence[int], features: int, dim: int) -> None:
@@ -62,3 +64,9 @@ def check_size(samples: int, shape: Sequence[int], features: int, dim: int) -> N
 def positions_of(x: Array, dim: int) -> tuple[int, ...]:
     """Return the sizes of all dimensions but the batch and the features."""
     return tuple(size for axis, size in enumerate(x.shape) if axis not in (0, dim % x.ndim))
+
+
+def check_finite(rows: Array, can_mask: bool = False) -> None:
+    if not math.isfinite(largest_magnitude(rows)):
+        advice = " Remove or mask them." if can_mask else ""
+        raise ValueError(f"cannot compress NaN or infinite values.{advice}")

@@ -54,6 +54,10 @@ class Reader:
         self._packet = packet
         self._cursor = 0
 
+    @property
+    def is_done(self) -> bool:
+        return self._cursor == len(self._packet)
+
     def rest(self) -> bytes:
         return self._packet[self._cursor :]
 

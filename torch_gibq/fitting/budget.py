@@ -16,6 +16,7 @@ from torch_gibq.coding.grids import Grid
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.coding.request import Request
 from torch_gibq.coding.scales import tables_for
+from torch_gibq.theory.cca import feature_relevance
 from torch_gibq.theory.moments import Moments
 
 from .caps import fit_capped
@@ -38,6 +39,7 @@ _CAP_MARGIN = 1.2
 """A capped code is planned for more bits than it has, so that an easy input finds features to spend them on."""
 _MAX_TRIALS = 14
 _LEAST_DRIFTED_RESOLUTION = 2.0**-6
+_WORTH_A_CHANGE = 0.6
 _WORKING_ELEMENTS = 1 << 22
 _DITHERED_ROWS = 1 << 16
 
@@ -113,7 +115,11 @@ def follow_drift(code: FixedCode, summary: Summary, goal: Goal, *, keeps_means: 
         spare_bits = goal.bits / summary.positions - (resolution * 12**0.5).log2().sum()
         resolution = resolution * (spare_bits / len(resolution)).exp2()
     fit = _with_tables(_placed(goal, mean, sent, deviation, resolution), summary, goal, is_new=True)
-    return fit if goal.is_nominal or goal.cap else _on_budget(fit, summary, goal)
+    if not goal.cap:
+        return fit if goal.is_nominal else _on_budget(fit, summary, goal)
+    # A cap holds by itself, and later layers have learned just what this code makes of the features.
+    is_outgrown = _squared_error(fit.code, summary) < _WORTH_A_CHANGE * _squared_error(code, summary)
+    return fit if is_outgrown else Fit(code, fit.bits)
 
 
 def why_off_budget(fit: Fit, summary: Summary, goal: Goal) -> str:
@@ -129,6 +135,19 @@ def why_off_budget(fit: Fit, summary: Summary, goal: Goal) -> str:
             "for any feature that tells about the task. Raise bits, which counts a whole sample."
         )
     return f"Its {varying} features that vary hold no more than that, at up to 16 bits each. Lower bits."
+
+
+def expected_squared_error(summary: Summary, goal: Goal) -> float:
+    """Return about how much of the target's variance the goal's rule leaves, for independent Gaussian features."""
+    relevance = Relevance(*feature_relevance(summary.moments))
+    explained = relevance.explained
+    if not explained.any():
+        return 1.0
+    curves = shannon_curves(len(explained), 1 / 12)
+    bits = goal.bits / summary.positions
+    resolution = real_resolutions(curves, bits, goal.rule, summary.moments.var_x, relevance, None, None)
+    kept = (explained * (1 - 1 / (12 * resolution.square())).clamp(min=0)).sum()
+    return 1 - float(kept / max(explained.sum(), summary.moments.cov_y.trace()))
 
 
 def _with_standby(resolution: Tensor, deviation: Tensor) -> Tensor:
@@ -220,7 +239,7 @@ def _with_tables(code: FixedCode, summary: Summary, goal: Goal, *, is_new: bool)
     """Fit tables and centroids to the present steps."""
     if goal.cap:
         room = int(goal.bits // 8)
-        capped = fit_capped(code, _as_samples(summary.rows, summary.positions), summary.shares, room)
+        capped = fit_capped(code, in_samples(summary.rows, summary.positions), summary.shares, room)
         return Fit(capped, goal.bits if room and len(code.sent) else 0.0)
     if not len(code.sent):
         return Fit(code, 0.0)
@@ -243,7 +262,7 @@ def _with_tables(code: FixedCode, summary: Summary, goal: Goal, *, is_new: bool)
 def _examples(code: FixedCode, rows: Tensor, positions: float) -> tuple[Tensor, Request]:
     """Return the batch to fit the tables on."""
     if code.seed is None:
-        samples = _as_samples(rows, positions)
+        samples = in_samples(rows, positions)
         return samples, Request(*samples.shape[:2])
     # Each dither context sees only a share of the rows, so few rows are shown several times.
     values = len(rows) * len(code.sent)
@@ -258,7 +277,7 @@ def _live_values(code: FixedCode, summary: Summary) -> float:
     return float((live if summary.shares is None else live * summary.shares[code.sent]).sum())
 
 
-def _as_samples(rows: Tensor, positions: float) -> Tensor:
+def in_samples(rows: Tensor, positions: float) -> Tensor:
     """Group rows into samples of about the real number of positions."""
     length = min(max(1, round(positions)), len(rows))
     return rows[: len(rows) // length * length].unflatten(0, (-1, length))
@@ -266,7 +285,7 @@ def _as_samples(rows: Tensor, positions: float) -> Tensor:
 
 def _payload_bits(code: FixedCode, rows: Tensor, summary: Summary) -> float:
     positions = summary.positions
-    samples = _as_samples(rows, positions)
+    samples = in_samples(rows, positions)
     [coded] = code.search(samples, Request(*samples.shape[:2]))
     if summary.shares is not None:  # No real packet has the rows' layout, so ideal lengths stand in.
         lengths = code.coder.code_lengths(coded).double().mean((0, 1))
@@ -274,6 +293,12 @@ def _payload_bits(code: FixedCode, rows: Tensor, summary: Summary) -> float:
     payloads = code.write([coded])
     measured = 8 * sum(map(len, payloads)) / len(samples)
     return measured + max(0.0, measured - ENDING_BITS) * (positions / samples.shape[1] - 1)
+
+
+def _squared_error(code: FixedCode, summary: Summary) -> float:
+    samples = in_samples(summary.rows[:ROWS_FOR_OWN_STATISTICS], summary.positions)
+    decoded = code.values(code.search(samples, Request(*samples.shape[:2])))
+    return float((decoded - samples)[..., code.sent].double().square().sum())
 
 
 def _varies(moments: Moments) -> Tensor:

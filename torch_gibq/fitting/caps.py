@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_gibq.coding.codes.capped import CappedCode
 from torch_gibq.coding.codes.fixed import FixedCode
 from torch_gibq.coding.grid_coder import Coded, GridCoder
-from torch_gibq.coding.levels import OPENING_SYMBOLS
+from torch_gibq.coding.levels import LEVELS_PER_OCTAVE, OPENING_SYMBOLS
 from torch_gibq.coding.request import Request
 
 from .tables import Estimate, fit_bank, gaussian_bank, refit, with_opening_tables
@@ -20,6 +20,7 @@ _FEWEST_SAMPLES = 64
 _OCTAVES = 3.0
 """The packets that it learns from are up to so many octaves under the cap, and mostly near it."""
 _SHORTEST = 3
+_OPENING_BITS = 12
 _STRANGE_SHARE = 0.06
 """So many samples are scaled up or down, so that such an input does not spend a short packet on its opening."""
 
@@ -29,11 +30,11 @@ def fit_capped(code: FixedCode, samples: Tensor, shares: Tensor | None, room: in
 
     ``shares`` says how often each feature occurs at a position, if not always.
     """
-    model = with_opening_tables(gaussian_bank(code.coder.grid), torch.zeros(0, OPENING_SYMBOLS))
+    positions = samples.shape[1]
+    model = with_opening_tables(gaussian_bank(code.coder.grid), _first_openings(positions * len(code.sent)))
     capped = CappedCode.of(code.with_model(model), room)
     if not len(code.sent) or not room:
         return capped
-    positions = samples.shape[1]
     affordable = max(1, _WORKING_ELEMENTS // (positions * len(code.sent)))
     count = min(_MOST_SAMPLES, max(len(samples), _FEWEST_SAMPLES), affordable)
     samples = samples[torch.arange(count) % len(samples)]
@@ -46,6 +47,14 @@ def fit_capped(code: FixedCode, samples: Tensor, shares: Tensor | None, room: in
     shortened = room * (-_OCTAVES * torch.rand(count, generator=random) ** 2).exp2()
     rooms = shortened.round().clamp(min=min(_SHORTEST, room)).long()
     return refit(capped, samples, Request(count, positions, mask, room=rooms.numpy()), _bank_and_openings, _ROUNDS)[0]
+
+
+def _first_openings(num_values: int) -> Tensor:
+    """A few values must be octaves coarser to pay for the opening. Tables that do not expect it would send nothing."""
+    reach = LEVELS_PER_OCTAVE * _OPENING_BITS // max(1, num_values)
+    if reach < 2 * LEVELS_PER_OCTAVE:
+        return torch.zeros(0, OPENING_SYMBOLS)
+    return torch.cartesian_prod(torch.tensor([-1, 0, 0, 0, 1, 2, 3, 5]), torch.arange(reach))
 
 
 def _bank_and_openings(coder: GridCoder, passes: Sequence[Coded]) -> Estimate:

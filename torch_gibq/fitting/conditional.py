@@ -17,10 +17,10 @@ from torch_gibq.coding.grid_coder import GridCoder
 from torch_gibq.coding.grids import STRETCH, Grid
 from torch_gibq.coding.prior import Prior
 from torch_gibq.coding.tokens import check_steps
+from torch_gibq.errors import warn
 
 from .reservoir import Reservoir, joint_sample
 from .tables import fit_bank_near, refit, searched_bank
-from .warnings import warn
 
 ENOUGH_VALUES = 1 << 21
 _FEWEST_VALUES = 1 << 13

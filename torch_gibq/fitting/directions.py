@@ -1,9 +1,11 @@
 """The directions of an input that a projection keeps for a target."""
 
+import numpy as np
 from torch import Tensor
 
-from torch_gibq._checks import check_choice
+from torch_gibq._plain_checks import check_choice
 from torch_gibq.theory.cca import cca, critical_betas, gib_powers, prediction_axes
+from torch_gibq.theory.information import reverse_waterfill
 from torch_gibq.theory.moments import Moments
 
 OBJECTIVES = ("mi", "mse")
@@ -24,3 +26,11 @@ def task_directions(moments: Moments, objective: str, beta: float | None = None)
         first = float(critical_betas(axes.values)[0])
         raise ValueError(f"beta={beta} keeps no feature. Raise it above the first critical beta, {first:.6g}.")
     return axes.directions, powers
+
+
+def expected_squared_error(moments: Moments, objective: str, count: int) -> float:
+    """Return how much of the target's variance the best ``count`` directions leave, at a mean of one bit each."""
+    directions = task_directions(moments, objective)[0][:count]
+    explained = np.sort((directions @ moments.cov_xy).square().sum(1).numpy())[::-1].copy()
+    kept = explained @ (1 - 4.0 ** -reverse_waterfill(explained, len(explained)))
+    return 1 - float(kept / moments.cov_y.trace())

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gibq.errors import warn
 from torch_gibq.theory.moments import Moments
 from torch_gibq.theory.whitening import RANK_TOLERANCE, inverse_or_zero
 
 from .summary import Summary
-from .warnings import warn
 
 _AMPLE_ROWS_PER_FEATURE = 64
 _STRENGTHS = (0.0, *(10 ** (quarter / 4) for quarter in range(-32, 13)))
@@ -34,12 +34,16 @@ class _Trial(NamedTuple):
     predictions: Tensor
 
 
-def fit_ridge(summary: Summary, name: str) -> Ridge:
-    """Choose the ridge, and warn if even the best one predicts little for want of data."""
+def fit_ridge(summary: Summary, name: str, *, always: bool = False) -> Ridge:
+    """Choose the ridge, and warn if even the best one predicts little for want of data.
+
+    Ample data need none, and get held-out predictions only with ``always``.
+    """
     moments = summary.moments
     examples = summary.examples
     width = len(moments.mean_x)
-    if examples is None or not moments.has_target or moments.count >= _AMPLE_ROWS_PER_FEATURE * width:
+    is_ample = moments.count >= _AMPLE_ROWS_PER_FEATURE * width
+    if examples is None or not moments.has_target or (is_ample and not always):
         return Ridge(moments)
     examples = examples[: max(256, _WORKING_PRODUCTS // (width * len(moments.mean_y)))]
     x = examples[:, :width] - moments.mean_x

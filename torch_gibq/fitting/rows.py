@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import as_array, check_choice, is_array
+from torch_gibq._plain_checks import as_array, check_choice, is_array
 
 MAX_TARGETS = 1 << 14
 """The most target dimensions or classes: their covariance matrix takes 2 GB."""

@@ -21,6 +21,9 @@ ROWS_FOR_OWN_STATISTICS = 2048
 """With fewer rows, features share their curves, which would otherwise fit noise."""
 
 _LEAST_BITS = 0.03  # Below this, a measured gain rests on a handful of samples.
+_LEAST_NOISE = 0.02
+"""Without noise in the target, any bit tells as much as another, and a few features would get them all. So a feature
+counts as having this share of noise, or the error that an even share of the bits leaves, if that is less."""
 _MEASURED_OCTAVES = torch.cat([torch.arange(-4, 1, 0.25), torch.tensor([1.0, 2, 3, 4, 6, 8, 11, 14])]).double()
 _OFFERED_OCTAVES = torch.arange(-4, 14.01, 0.125).double()
 
@@ -109,7 +112,9 @@ def real_resolutions(
         if relevance is None or rule == "reverse_waterfilling":
             gains = variance[:, None] * (1 - curves.error)
         else:
-            gains = rule_gain(rule, curves.signal_to_distortion, *relevance, beta)
+            noise = min(_LEAST_NOISE, 4 ** (-bits / len(variance)))
+            eigenvalues = relevance.eigenvalues.clamp(min=noise)
+            gains = rule_gain(rule, curves.signal_to_distortion, eigenvalues, relevance.explained, beta)
         rates = curves.bits
         gains = torch.where(curves.bits < _LEAST_BITS, -1.0, gains)
         if occurrences is not None:

@@ -13,6 +13,7 @@ from torch_gibq._ranks import from_all_ranks
 from torch_gibq._tensors import cpu_by_default
 from torch_gibq.theory.cca import feature_relevance
 from torch_gibq.theory.moments import Moments
+from torch_gibq.theory.whitening import inverse_or_zero
 
 from .reservoir import Reservoir, joint_sample
 from .rows import read_rows
@@ -67,6 +68,8 @@ class Summary:
     """Some rows, each followed by its target."""
     origin: Tensor | None = None
     """The float64 point from which all features are measured, if they lie too far from zero for float32."""
+    has_labels: bool = False
+    """Whether the targets are classes, written as one-hot rows."""
 
     @classmethod
     def of_rows(cls, rows: Tensor, positions: float) -> "Summary":
@@ -75,6 +78,15 @@ class Summary:
         for piece in rows.split(max(1, (1 << 20) // rows.shape[1])):
             moments.update(piece.double())
         return cls(moments, rows.float(), positions)
+
+    def lost_share(self, rows: Tensor, quantized: Tensor) -> float:
+        """Return the share of what some rows tell, about the target or else themselves, that quantizing them lost."""
+        relevance = self.relevance()
+        worth = self.moments.var_x if relevance is None else relevance.explained
+        rows, quantized = (each.double() - self.moments.mean_x for each in (rows, quantized))
+        agreement = (rows * quantized).sum(0).clamp(min=0).square()
+        kept = agreement * inverse_or_zero(rows.square().sum(0) * quantized.square().sum(0))
+        return 1 - float(worth @ kept / worth.sum()) if worth.any() else 0.0
 
     def relevance(self) -> Relevance | None:
         if self.known_relevance is None and self.moments.has_target:
@@ -106,7 +118,8 @@ def summarize(
     positions = sum(counts) / sum(shard.samples for shard in shards)
     for shard in shards[1:]:
         moments.merge(shard.moments)
-    if targets == "auto" and any(shard.has_labels for shard in shards):
+    has_labels = any(shard.has_labels for shard in shards)
+    if targets == "auto" and has_labels:
         warn_if_labels_are_quantities(moments)
 
     rows = joint_sample([shard.rows for shard in shards], counts)
@@ -120,7 +133,7 @@ def summarize(
             examples = examples - torch.nn.functional.pad(origin, (0, examples.shape[1] - len(origin)))
     gaps = rows.isnan()
     if not gaps.any():
-        return Summary(moments, rows.float(), positions, examples=examples, origin=origin)
+        return Summary(moments, rows.float(), positions, examples=examples, origin=origin, has_labels=has_labels)
     return replace(Summary.of_rows(_filled(rows, gaps), positions), shares=1 - gaps.double().mean(0), origin=origin)
 
 

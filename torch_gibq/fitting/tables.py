@@ -113,7 +113,7 @@ def fit_bank(coder: GridCoder, passes: Sequence[Coded]) -> Estimate:
 
 def fit_bank_near(start: EntropyModel, coder: GridCoder, passes: Sequence[Coded]) -> Estimate:
     """Like :func:`fit_bank`, but a table leaves ``start`` only as far as its own symbols bear that out."""
-    counts, offsets, members = _count(coder, passes)
+    counts, offsets, members = (part[: len(start.cdf)] for part in _count(coder, passes))
     expected = start.probabilities().double()
     expected = (1 - _SURPRISE) * expected + _SURPRISE * _heavy_tailed(counts + expected)
     totals = counts.sum(-1, keepdim=True)

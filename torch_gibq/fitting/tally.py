@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from einops import rearrange
 from torch import Tensor
 
-from torch_gibq.coding.layout import Layout, Positions
-from torch_gibq.functional.frequencies import cosine_transform, frequency_radius, matching_positions
+from torch_gibq.coding.layout import Layout, Positions, matching_positions
+from torch_gibq.functional.frequencies import cosine_transform, frequency_radius
 
 from .reservoir import Reservoir, joint_sample
 
 FOLDS = 8
 """Samples take turns among this many folds. Even and odd folds are the two halves of the data."""
+_HELD_OUT_FOLDS = 2
 _MOST_ROWS = 1 << 17
 _MOST_ELEMENTS = 1 << 26
 _FEWEST_MAPS = 16
@@ -50,6 +52,20 @@ class Sample:
     occurrences: Tensor
     """How many times each position occurs in a sample, on average."""
 
+    def without_held_out(self) -> "Sample":
+        """Return it without the rows of the held-out samples. The metric has no rows, and stays."""
+        kept = ~is_held_out(self.folds)
+        if len((self.folds[kept] % 2).unique()) < 2:
+            raise ValueError("there are too few samples to hold some out.")
+        samples = self.samples - self.samples * _HELD_OUT_FOLDS // FOLDS
+        rows = {name: getattr(self, name)[kept] for name in ("rows", "magnification", "folds")}
+        return replace(self, samples=samples, **rows)
+
+
+def is_held_out(numbers: Any) -> Any:
+    """Return which samples, by their numbers or their folds, a rehearsal of a fit leaves out."""
+    return numbers % FOLDS >= FOLDS - _HELD_OUT_FOLDS
+
 
 class Tally:
     """Running sums over the batches of one rank. In a sequence, bands 1 and 2 are its known ``ends``."""
@@ -82,7 +98,7 @@ class Tally:
         """Of the frequencies of another size that match one of the layout, each map shows one at random."""
         layout = self.layout
         sides = self.layout.sides(positions.size)
-        matching = matching_positions(layout.grid, sides, layout.class_tokens, torch.device("cpu"))
+        matching = matching_positions(layout.grid, sides, layout.class_tokens, folds)
         chances = (matching >= 0) + torch.rand(len(folds), *matching.shape, generator=self._random)
         picks = matching.gather(0, chances.argmax(1))
         # A frequency that a smaller map lacks borrows the one before it.

@@ -1,12 +1,13 @@
 """Says when a fit will serve poorly, with the numbers."""
 
+import contextlib
 import math
-import sys
 import warnings
+from collections.abc import Iterator
 
 import torch
 
-from torch_gibq.errors import FitWarning
+from torch_gibq.errors import FitWarning, warn
 from torch_gibq.theory.moments import Moments
 from torch_gibq.theory.whitening import inverse_or_zero
 
@@ -14,20 +15,36 @@ _LEAST_SPENT = 0.6
 _MOST_SPENT = 1.25
 FEWEST_ROWS = 16
 _FEWEST_ORDERED_CLASSES = 4
+NEARLY_NOTHING = 0.85
+"""A fit that keeps this share of the error of sending nothing is of little use."""
+_NOTABLY_WORSE = 1.15
 
 
-def warn(message: str) -> None:
-    """Raise a :class:`FitWarning` at the line that called into the library."""
-    level = 1
-    frame = sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "torch_gibq",
-        "torch",
-        "contextlib",
-    ):
-        level = level + 1
-        frame = frame.f_back
-    warnings.warn(message, FitWarning, stacklevel=level)
+@contextlib.contextmanager
+def rehearsing() -> Iterator[None]:
+    """Silence a trial fit. The real one says what there is to say."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        yield
+
+
+def warn_if_little_better(name: str, measure: str, error: float, of_nothing: float, count: int, advice: str) -> None:
+    """Warn if a fit's ``error`` on ``count`` held-out samples is near that of sending nothing."""
+    if error > NEARLY_NOTHING * of_nothing > 0:
+        warn(
+            f"{name} is little better than sending nothing. On {count} held-out samples, its {measure} is "
+            f"{error:.3g}, and that of a guess is {of_nothing:.3g}. {advice}"
+        )
+
+
+def warn_if_squared_error_suffers(name: str, argument: str, error: float, least_error: float) -> None:
+    """Warn if aiming for information, by default, costs much of the target's squared error."""
+    if error > _NOTABLY_WORSE * least_error + 0.01:
+        warn(
+            f"{name} aims for information by default, which leaves about {error:.0%} of the target's variance as "
+            f"error. {argument}='mse' would leave {least_error:.0%}. Pass that if your loss is a squared error or a "
+            f"distance, or {argument}='mi' to confirm."
+        )
 
 
 def warn_of_spending(name: str, spent: float, budget: float, cause: str) -> None:
@@ -56,19 +73,24 @@ def warn_of_small_calibration(samples: int, vectors: float, channels: int, is_se
 
 
 def warn_if_labels_are_quantities(moments: Moments) -> None:
-    """Warn if one-hot targets came from numbers that start high, or along which the features have a trend."""
+    used = moments.mean_y.nonzero()[:, 0]
+    if look_like_a_quantity(moments):
+        warn(
+            f"y holds whole numbers from {int(used[0])} to {int(used[-1])}, which are read as {len(moments.mean_y)} "
+            "classes, but they look like a quantity. Pass targets='values' to predict their size, or "
+            "targets='classes' to confirm."
+        )
+
+
+def look_like_a_quantity(moments: Moments) -> bool:
+    """Whether one-hot targets came from numbers that start high, or along which the features have a trend."""
     frequency = moments.mean_y
     used = frequency.nonzero()[:, 0]
     if len(used) < _FEWEST_ORDERED_CLASSES:
-        return
+        return False
     cross = moments.cov_xy * inverse_or_zero(moments.var_x).sqrt()[:, None]
     values = torch.arange(len(frequency)).double()
     between_classes = (cross.square() * inverse_or_zero(frequency)).sum()
     along_values = (cross @ values).square().sum() / (values @ moments.cov_y @ values)
     is_chance = along_values * moments.count < 3 * len(cross) + 20
-    if used[0] > 1 or (not is_chance and along_values > min(0.8, 10 / len(used)) * between_classes):
-        warn(
-            f"y holds whole numbers from {int(used[0])} to {int(used[-1])}, which are read as {len(frequency)} "
-            "classes, but they look like a quantity. Pass targets='values' to predict their size, or "
-            "targets='classes' to confirm."
-        )
+    return bool(used[0] > 1 or (not is_chance and along_values > min(0.8, 10 / len(used)) * between_classes))

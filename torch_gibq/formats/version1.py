@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_count, check_dense, check_indices, check_shape
+from torch_gibq._checks import check_dense, check_indices, check_shape
+from torch_gibq._plain_checks import check_count
 from torch_gibq.coding.entropy_model import stored_probabilities
 from torch_gibq.coding.request import MAX_ELEMENTS
 from torch_gibq.coding.tokens import are_valid_tables

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_amount
+from torch_gibq._plain_checks import check_amount
 from torch_gibq._precision import at_least_float32
 from torch_gibq._tensors import holds_values
 from torch_gibq.coding.codes.conditional import Prediction

@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 
 import torch
-from einops import rearrange
 from torch import Tensor
 
 from torch_gibq._tensors import runs_compiled
@@ -28,37 +27,21 @@ def cosine_transform(maps: Tensor, sides: Sequence[int], *, inverse: bool = Fals
         return (maps.reshape(-1, area) @ (basis if inverse else basis.T)).view(maps.shape)
     maps = maps.unflatten(2, tuple(sides))
     for axis, side in enumerate(sides, 2):
-        transform = _by_matrix if side <= _LONGEST_MATRIX_SIDE else _by_fourier
+        transform = _by_matrix if _is_free(side) or side <= _LONGEST_MATRIX_SIDE else _by_fourier
         maps = transform(maps.movedim(axis, -1), inverse).movedim(-1, axis)
     return maps.flatten(2)
 
 
 def resample(maps: Tensor, sides: Sequence[int], new_sides: Sequence[int]) -> Tensor:
     """Resize the maps by cutting or padding their spectrum."""
-    if tuple(sides) == tuple(new_sides):
+    if not any(map(_is_free, new_sides)) and tuple(sides) == tuple(new_sides):
         return maps
     tokens = maps.shape[2] - math.prod(sides)
     padding = [side for old, new in zip(sides[::-1], new_sides[::-1], strict=True) for side in (0, new - old)]
     spectrum = cosine_transform(maps[..., tokens:], sides).unflatten(2, tuple(sides))
     resized = cosine_transform(torch.nn.functional.pad(spectrum, padding).flatten(2), new_sides, inverse=True)
-    return torch.cat([maps[..., :tokens], resized * math.sqrt(math.prod(new_sides) / math.prod(sides))], -1)
-
-
-def matching_positions(fitted: Sequence[int], actual: Sequence[int], class_tokens: int, device: torch.device) -> Tensor:
-    """Return, for each frequency of a map of the ``fitted`` sides, the nearest ones of a map of the ``actual`` sides.
-
-    A larger map has several for one, and a smaller map may have none. The result is (repeats, fitted positions),
-    padded with -1.
-    """
-    table = torch.zeros(1, 1, dtype=torch.long, device=device)
-    for fitted_side, actual_side in zip(fitted, actual, strict=True):
-        outer = rearrange(table, "repeat place -> repeat 1 place 1")
-        inner = torch.tensor(_nearest_frequencies(fitted_side, actual_side), device=device)[:, None]
-        joint = torch.where((outer < 0) | (inner < 0), -1, outer * actual_side + inner)
-        table = rearrange(joint, "outer inner row column -> (outer inner) (row column)")
-    is_first = torch.arange(table.shape[0], device=device)[:, None] == 0
-    tokens = torch.where(is_first, torch.arange(class_tokens, device=device), -1)
-    return torch.cat([tokens, torch.where(table < 0, -1, table + class_tokens)], 1)
+    growth = torch.full((), math.prod(new_sides), dtype=torch.float64, device="cpu") / math.prod(sides)
+    return torch.cat([maps[..., :tokens], resized * growth.sqrt().to(resized.dtype)], -1)
 
 
 def frequency_radius(sides: Sequence[int]) -> Tensor:
@@ -67,13 +50,9 @@ def frequency_radius(sides: Sequence[int]) -> Tensor:
     return torch.stack(axes).norm(dim=0).flatten()
 
 
-def _nearest_frequencies(fitted: int, actual: int) -> list[list[int]]:
-    members: list[list[int]] = [[] for _ in range(fitted)]
-    for frequency in range(actual):
-        nearest = (2 * frequency * fitted + actual) // (2 * actual)
-        members[min(max(nearest, int(frequency > 0)), fitted - 1)].append(frequency)  # The mean keeps its own place.
-    repeats = max([len(group) for group in members])
-    return [[group[repeat] if repeat < len(group) else -1 for group in members] for repeat in range(repeats)]
+def _is_free(side: int) -> bool:
+    """Comparing a size that an exporter keeps free would tie the graph to the outcome."""
+    return isinstance(side, torch.SymInt)
 
 
 @functools.lru_cache(maxsize=16)
@@ -87,7 +66,8 @@ def _joint_basis(sides: tuple[int, ...], dtype: torch.dtype) -> Tensor:
 def _basis(size: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     index = torch.arange(size, device=device)
     # Reducing the phase in integers keeps the cosine's argument small, and so accurate.
-    phase = (index[:, None] * (2 * index + 1) % (4 * size)).to(dtype)
+    period = index.new_full((), 4 * size)  # ONNX takes no free size as a divisor.
+    phase = (index[:, None] * (2 * index + 1) % period).to(dtype)
     return (phase * (math.pi / (2 * size))).cos() * _norms(index.to(dtype))[:, None]
 
 

@@ -15,7 +15,7 @@ def straight_through(values: Tensor, inputs: Tensor) -> Tensor:
     return values + (inputs - inputs.detach())
 
 
-def smooth_bits(scaled: Tensor, spread: Tensor, noise: float = 1 / 12) -> Tensor:
+def smooth_bits(scaled: Tensor, spread: Tensor, noise: Tensor | float = 1 / 12) -> Tensor:
     """Return, up to a constant, the code length of values in steps under a smooth density with heavy tails.
 
     Tables give the exact length but no useful slope, so this lends its own. It is finite for every finite value.
@@ -53,14 +53,15 @@ def bits_with_slope(coder: GridCoder, coded: Coded) -> Tensor:
     return lower + (steps - below) * (upper - lower)
 
 
-def with_noise_that_follows(values: Tensor, quantized: Tensor) -> Tensor:
-    """Return zeros with the gradient of noise that grows with the values, as it does in a packet of one length.
+def with_noise_that_follows(values: Tensor, quantized: Tensor, spread: Tensor) -> Tensor:
+    """Return zeros with the gradient of noise that grows with the values' bits, as it does in a packet of one length.
 
-    Straight-through gradients take the noise for fixed, so they would enlarge the values for no gain.
+    Straight-through gradients take the noise for fixed, so they would enlarge the values for no gain. The bits are
+    those under the tables' own ``spread``. That holds the values near the scale at which the tables serve them.
     """
     noise = (quantized - values).detach()
-    power = values.square()
     level = noise.square().mean((1, 2), keepdim=True) + 1e-12
-    slope = (2 * power / (level + power)).sum((1, 2), keepdim=True).detach()
-    log_step = (power / level).log1p().sum((1, 2), keepdim=True) / slope.clamp(min=1e-3)
+    variance = spread.square().expand_as(values)
+    bits_per_octave = (variance / (variance + level)).sum((1, 2), keepdim=True)
+    log_step = math.log(2) * smooth_bits(values, spread, level).sum((1, 2), keepdim=True) / bits_per_octave.clamp(min=1)
     return ((log_step - log_step.detach()) * noise).nan_to_num(0, 0, 0)

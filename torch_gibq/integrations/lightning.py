@@ -2,13 +2,13 @@
 
 ::
 
-    Trainer(callbacks=[CCAInit("encoder.0"), Calibrate(), Rebudget(), QuantizerMonitor()])
+    Trainer(callbacks=[KeepBudget(), QuantizerMonitor()])
 """
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator
-from itertools import islice
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -16,16 +16,23 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 from torch.utils.data import DataLoader
 
-from torch_gibq._checks import check_choice, check_count
+from torch_gibq._plain_checks import check_choice, check_count
+from torch_gibq._ranks import from_all_ranks
+from torch_gibq.errors import warn
 from torch_gibq.fitting.directions import OBJECTIVES
+from torch_gibq.layers.projection import GIBProjection
 from torch_gibq.layers.quantizer import Quantizer
 from torch_gibq.running.batches import Batches, calls, repeatable
 from torch_gibq.running.call import Call
 from torch_gibq.running.models import find_module
+from torch_gibq.running.samples import Samples, as_samples
 from torch_gibq.training.calibration import calibrate, cca_init
+from torch_gibq.training.pricing import Prices
 from torch_gibq.training.recording import Record, record
+from torch_gibq.training.skill import is_trained
+from torch_gibq.training.starting import start_layers
 
-__all__ = ["CCAInit", "Calibrate", "QuantizerMonitor", "Rebudget"]
+__all__ = ["CCAInit", "Calibrate", "KeepBudget", "QuantizerMonitor", "Rebudget"]
 
 
 class _DataCallback(Callback):
@@ -54,7 +61,7 @@ class _DataCallback(Callback):
             )
         return model
 
-    def _data(self, trainer: Trainer) -> Batches:
+    def _data(self, trainer: Trainer) -> Iterable[Call]:
         if self._batches is not None:
             return _GivenBatches(trainer, self._batches)
         trainer.fit_loop.setup_data()  # Gives each rank its shard. It does nothing the second time.
@@ -64,34 +71,54 @@ class _DataCallback(Callback):
                 f"{type(self).__name__} needs one training loader that can be read twice, but the trainer "
                 f"has {type(loader).__name__}. Pass batches=... instead."
             )
-        return _TrainingBatches(trainer, loader, self._num_batches, self._prepare)
+        return _sample_of(loader, trainer, self._num_batches, self._prepare)
 
 
 class Calibrate(_DataCallback):
     """Runs :func:`torch_gibq.calibrate` before training and before the sanity validation, unless it resumes.
 
-    Under DDP each rank reads its shard, and all end with the same state.
+    Layers that are fitted or trained already, as after loading a checkpoint, stay as they are. Under DDP each rank
+    reads its shard, and all end with the same state.
 
     Args:
-        batches: The data, as for ``calibrate``. By default, the start of the training loader.
-        num_batches: How many batches of the training loader each rank reads.
+        batches: The data, as for ``calibrate``. By default, samples from all over the training loader.
+        num_batches: How many batches of the training loader each rank takes.
         prepare: Turns a batch of the training loader into a tensor, an ``(x, y)`` pair or a dict of keyword
             arguments, if it is none of these.
         model: The name of the submodule to run, if not the ``LightningModule`` itself.
+        force: Fit all layers, and so forget what they have learned.
     """
+
+    _chooses_aims = False
+
+    def __init__(
+        self,
+        batches: Batches | None = None,
+        *,
+        num_batches: int = 64,
+        prepare: Callable[[Any], Any] | None = None,
+        model: str = "",
+        force: bool = False,
+    ) -> None:
+        super().__init__(batches, num_batches=num_batches, prepare=prepare, model=model)
+        self._force = force
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if _starts_afresh(trainer):
-            calibrate(self._model(pl_module), self._data(trainer), progress=_shows_progress(trainer))
+            options = {"force": self._force, "chooses_aims": self._chooses_aims, "progress": _shows_progress(trainer)}
+            start_layers(self._model(pl_module), self._data(trainer), **options)
             _restart_averages(trainer, pl_module)
 
 
 class CCAInit(_DataCallback):
     """Runs :func:`torch_gibq.cca_init` before training, unless it resumes. List it before :class:`Calibrate`.
 
+    It leaves a model alone, with a warning, if its quantizers are fitted or it predicts its targets already.
+
     Args:
         layer: Its name within ``model``.
         objective: ``"mi"`` for CCA; ``"mse"`` for the principal axes of the linear prediction.
+        force: Replace the layer's weights even then.
         batches, num_batches, prepare, model: As for :class:`Calibrate`.
     """
 
@@ -104,16 +131,26 @@ class CCAInit(_DataCallback):
         num_batches: int = 64,
         prepare: Callable[[Any], Any] | None = None,
         model: str = "",
+        force: bool = False,
     ) -> None:
         super().__init__(batches, num_batches=num_batches, prepare=prepare, model=model)
         check_choice("objective", objective, OBJECTIVES)
         self._layer = layer
         self._objective = objective
+        self._force = force
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if _starts_afresh(trainer):
-            cca_init(self._model(pl_module), self._layer, self._data(trainer), objective=self._objective)
-            _restart_averages(trainer, pl_module)
+        if not _starts_afresh(trainer):
+            return
+        model = self._model(pl_module)
+        layer = find_module(model, self._layer)
+        data = self._data(trainer)
+        is_fitted = isinstance(layer, GIBProjection) and layer.fitted
+        if not self._force and (is_fitted or any(from_all_ranks(lambda: is_trained(model, data)))):
+            warn(f"CCAInit keeps the weights of {self._layer!r}, as the model is trained. Else pass force=True.")
+            return
+        cca_init(model, self._layer, data, objective=self._objective)
+        _restart_averages(trainer, pl_module)
 
 
 class Rebudget(_DataCallback):
@@ -121,6 +158,7 @@ class Rebudget(_DataCallback):
 
     Args:
         every_n_epochs: Also do so after these epochs, ahead of the checkpoints saved at their end.
+        shared: As for :func:`torch_gibq.calibrate`.
         batches, num_batches, prepare, model: As for :class:`Calibrate`.
     """
 
@@ -129,6 +167,7 @@ class Rebudget(_DataCallback):
         batches: Batches | None = None,
         *,
         every_n_epochs: int | None = None,
+        shared: bool | None = None,
         num_batches: int = 64,
         prepare: Callable[[Any], Any] | None = None,
         model: str = "",
@@ -137,6 +176,7 @@ class Rebudget(_DataCallback):
         if every_n_epochs is not None:
             check_count("every_n_epochs", every_n_epochs)
         self._every_n_epochs = every_n_epochs
+        self._shared = shared
         self._is_on_budget = False
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -156,8 +196,90 @@ class Rebudget(_DataCallback):
 
     def _rebudget(self, trainer: Trainer, pl_module: LightningModule) -> None:
         model = self._model(pl_module)
-        calibrate(model, self._data(trainer), rebudget=True, progress=_shows_progress(trainer))
+        calibrate(model, self._data(trainer), rebudget=True, shared=self._shared, progress=_shows_progress(trainer))
         self._is_on_budget = True
+
+
+class KeepBudget(Rebudget, Calibrate):
+    """Does all that the torch_gibq layers need around a plain ``training_step``.
+
+    It fits them as :class:`Calibrate` does. It adds a ``BitBudget`` and the layers' own loss terms to the loss of each
+    step, unless they are part of it already. And it restores the budget as :class:`Rebudget` does.
+
+    Layers whose ``objective`` or ``rule`` was left at its default get a better start: a projection aims for the squared
+    error of real targets, and a quantizer for that of its own features.
+
+    Args:
+        shared: Let the quantizers share the sum of their budgets as the task needs. Otherwise each keeps its own.
+        every_n_epochs: How often to restore the budget besides at the end.
+        batches, num_batches, prepare, model: As for :class:`Calibrate`.
+    """
+
+    _chooses_aims = True
+
+    def __init__(
+        self,
+        batches: Batches | None = None,
+        *,
+        shared: bool = False,
+        every_n_epochs: int | None = 1,
+        num_batches: int = 64,
+        prepare: Callable[[Any], Any] | None = None,
+        model: str = "",
+    ) -> None:
+        options: dict[str, Any] = {"num_batches": num_batches, "prepare": prepare, "model": model}
+        super().__init__(batches, every_n_epochs=every_n_epochs, shared=shared, **options)
+        self._prices: Prices | None = None
+        self._saved_prices: dict[str, Tensor] = {}
+        self._patches = contextlib.ExitStack()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not pl_module.automatic_optimization:
+            raise ValueError(
+                "KeepBudget cannot add to a loss that the module optimizes by itself. Use gibq.record and a BitBudget "
+                "in its step, with the callbacks Calibrate and Rebudget."
+            )
+        self._prices = Prices(self._model(pl_module), bool(self._shared)).to(pl_module.device)
+        self._prices.load_state_dict(self._saved_prices, strict=False)
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        """No hook can change the loss. So the step is wrapped, only while it runs, as a module must stay picklable."""
+        self._patches.close()
+        step = pl_module.training_step
+
+        @functools.wraps(step)
+        def priced_step(*args: Any, **kwargs: Any) -> Any:
+            assert self._prices is not None
+            with record(self._model(pl_module)) as rec:
+                output = step(*args, **kwargs)
+            if isinstance(output, Mapping):
+                return {**output, "loss": self._prices(output["loss"], rec)}
+            return None if output is None else self._prices(output, rec)
+
+        attributes = vars(pl_module)
+        if "training_step" in attributes:  # As in a compiled module.
+            self._patches.callback(attributes.update, training_step=step)
+        else:
+            self._patches.callback(attributes.pop, "training_step")
+        attributes["training_step"] = priced_step
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self._patches.close()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._patches.close()  # A module may end its epoch before the last batch has run.
+        super().on_train_epoch_end(trainer, pl_module)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._patches.close()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {} if self._prices is None else dict(self._prices.state_dict())
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._saved_prices = state_dict
 
 
 class QuantizerMonitor(Callback):
@@ -228,26 +350,19 @@ class _GivenBatches:
         return (call.map(self.trainer.precision_plugin.convert_input) for call in calls(self.batches))
 
 
-class _TrainingBatches:
-    """The first batches of the training loader, as the training step would get them."""
+def _sample_of(loader: Any, trainer: Trainer, batches: int, prepare: Callable[[Any], Any] | None) -> Samples:
+    """Return samples from all over the training loader, as the training step would get them."""
+    if isinstance(loader, DataLoader) and loader.persistent_workers:
+        # Such a loader has a single iterator, and the trainer already holds it.
+        loader = copy.copy(loader)
+        loader._iterator = None
 
-    def __init__(self, trainer: Trainer, loader: Any, count: int, prepare: Callable[[Any], Any] | None) -> None:
-        self.trainer = trainer
-        self.loader = loader
-        self.count = count
-        self.prepare = prepare
+    def prepared(batch: Any) -> Any:
+        batch = trainer.precision_plugin.convert_input(batch)
+        batch = trainer.strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(batch))
+        return batch if prepare is None else prepare(batch)
 
-    def __iter__(self) -> Iterator[Any]:
-        trainer = self.trainer
-        loader = self.loader
-        if isinstance(loader, DataLoader) and loader.persistent_workers:
-            # Such a loader has a single iterator, and the trainer already holds it.
-            loader = copy.copy(loader)
-            loader._iterator = None
-        for batch in islice(loader, self.count):
-            batch = trainer.precision_plugin.convert_input(batch)
-            batch = trainer.strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(batch))
-            yield batch if self.prepare is None else self.prepare(batch)
+    return as_samples(loader, None, most_batches=batches, prepare=prepared)
 
 
 def _averages(trainer: Trainer) -> list[nn.Module]:

@@ -3,18 +3,26 @@
 import torch
 from torch import Tensor, nn
 
+from torch_gibq.errors import warn
 from torch_gibq.layers.codebook import CodebookQuantizer
-from torch_gibq.layers.quantizer import Quantizer, check_quantizer_of_features
+from torch_gibq.layers.context import ContextQuantizer
+from torch_gibq.layers.quantizer import Quantized, Quantizer, check_quantizer_of_features
 
 __all__ = ["VectorQuantizeAdapter"]
 
+_FAR_OVER_BUDGET = 2
+_MOST_RELATIVE_ERROR = 0.5
+
 
 class VectorQuantizeAdapter(nn.Module):
-    """Stands in for ``VectorQuantize``: returns ``(quantized, indices, loss)``.
+    """Stands in for ``VectorQuantize`` or ``ResidualVQ``: returns ``(quantized, indices, loss)``.
 
     The blocks of a ``VMIVQ`` or ``BlockVQ`` play the part of heads, and come last in ``indices``; with one block
     that dimension is dropped. An entropy-coded quantizer gives one signed integer for each feature, so there -1
     does not prove padding, and only packets can be decoded.
+
+    In place of a ``ResidualVQ``, give it a ``ContextQuantizer`` with the bits of all stages. With ``causal=True`` and
+    ``cap=True`` every frame has a fixed size as before, and training needs no price on bits. Its indices decode too.
 
     Args:
         quantizer: Any quantizer. Build it with ``dim=1`` in place of ``accept_image_fmap=True`` or
@@ -35,7 +43,7 @@ class VectorQuantizeAdapter(nn.Module):
     def forward(
         self, x: Tensor, *, mask: Tensor | None = None, lens: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Quantize ``x``. Padding comes out as zeros with index -1, and the loss is zero in eval mode.
+        """Quantize ``x``. Padding comes out as zeros, with index -1 unless there is a context. Eval mode has no loss.
 
         Args:
             mask: True where a position is real, in the shape of ``x`` without its features.
@@ -53,14 +61,23 @@ class VectorQuantizeAdapter(nn.Module):
             raise ValueError(f"the mask must have shape {tuple(places)}, but has {tuple(mask.shape)}.")
         result = self.quantizer.quantize(x, mask)
         indices = result.symbols.movedim(self.quantizer.dim, -1)
+        loss = result.loss if self.training else torch.zeros_like(result.loss)
+        if isinstance(self.quantizer, ContextQuantizer):  # Its padding holds symbols that tell of the whole packet.
+            if self.training:
+                self._warn_of_drift(self.quantizer, x, result, mask)
+            return result.values, indices, loss
         if mask is not None:
             indices = torch.where(mask.to(indices.device, torch.bool)[..., None], indices, -1)
-        loss = result.loss if self.training else torch.zeros_like(result.loss)
         return result.values, indices.squeeze(-1), loss
 
-    def get_output_from_indices(self, indices: Tensor) -> Tensor:
-        """Return the ``quantized`` that came with ``indices``, in the dtype that the layer was last cast to."""
+    def get_output_from_indices(self, indices: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Return the ``quantized`` that came with ``indices``, in the dtype that the layer was last cast to.
+
+        A context layer needs the ``mask`` again, if there was one.
+        """
         quantizer = self.quantizer
+        if isinstance(quantizer, ContextQuantizer):
+            return quantizer.dequantize(indices.movedim(-1, quantizer.dim), mask)
         if not isinstance(quantizer, CodebookQuantizer):
             raise ValueError(
                 f"{type(quantizer).__name__} has no codebook. Use its compress and decompress, or a VMIVQ."
@@ -78,3 +95,16 @@ class VectorQuantizeAdapter(nn.Module):
                 f"{int(blocks.max())}."
             )
         return quantizer.dequantize(blocks.movedim(-1, quantizer.dim))
+
+    @torch.no_grad()
+    def _warn_of_drift(self, quantizer: ContextQuantizer, x: Tensor, result: Quantized, mask: Tensor | None) -> None:
+        """A loop that was written for a codebook puts no price on bits, and expects the layer to follow its encoder."""
+        real = ... if mask is None else mask.to(x.device, torch.bool)
+        rows, errors = (each.movedim(quantizer.dim, -1)[real].flatten(0, -2) for each in (x, result.values - x))
+        if result.bits.sum() > _FAR_OVER_BUDGET * quantizer.bits_per_position * len(rows):
+            warn(
+                f"The layer spends over {_FAR_OVER_BUDGET} times its budget. Build it with cap=True, or put a price on "
+                "its bits with gibq.losses.BitBudget."
+            )
+        elif errors.square().sum() > _MOST_RELATIVE_ERROR * rows.square().sum():
+            warn("The layer loses most of its input. If training has moved that, call gibq.calibrate now and then.")

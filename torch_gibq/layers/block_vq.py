@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_gibq._checks import as_indices, check_choice, check_count, check_shape
+from torch_gibq._checks import as_indices, check_shape
+from torch_gibq._plain_checks import check_choice, check_count
 from torch_gibq.coding.codes.codebook import Blocks, CodebookCode
 from torch_gibq.coding.frame import fingerprint
 from torch_gibq.fitting.summary import Needs, Summary

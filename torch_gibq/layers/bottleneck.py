@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_amount, check_choice, check_count
+from torch_gibq._plain_checks import check_amount, check_choice, check_count
 from torch_gibq._tensors import cpu_by_default
 from torch_gibq.coding.frame import unpadded_lengths
 from torch_gibq.coding.layout import Positions, padded_rows, side_by_side

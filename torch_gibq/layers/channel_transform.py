@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_choice, check_features
+from torch_gibq._checks import check_features
+from torch_gibq._plain_checks import check_choice
 from torch_gibq._precision import precise_linear
 from torch_gibq.coding.layout import Positions
 

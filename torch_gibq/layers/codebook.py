@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_count
+from torch_gibq._plain_checks import check_count
 from torch_gibq._tensors import holds_values
 from torch_gibq.coding.frame import Frame
 from torch_gibq.coding.request import Request

@@ -1,21 +1,25 @@
 """The paper's whole linear pipeline, from an input to bytes to an estimate of the target."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
-from torch_gibq._checks import check_count, check_dense
+from torch_gibq._checks import check_dense
+from torch_gibq._plain_checks import check_count
 from torch_gibq._precision import precise_linear
 from torch_gibq._ranks import from_first_rank
 from torch_gibq._tensors import fitting_mode
 from torch_gibq.coding.request import MAX_BATCH_ELEMENTS, Counter, MaxBytes
+from torch_gibq.coding.stream import Ends, Stream
 from torch_gibq.errors import naming_errors
-from torch_gibq.fitting.regression import feature_summary, fit_readout
+from torch_gibq.fitting.regression import check_prediction, feature_summary, fit_readout
 from torch_gibq.fitting.ridge import fit_ridge
+from torch_gibq.fitting.rows import read_batches
 from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
 
 from .projection import GIBProjection
@@ -79,20 +83,23 @@ class TaskCodec(nn.Module):
 
     def fit(self, x: Data, y: Any = None, *, targets: str = "auto", distributed: bool = True) -> "TaskCodec":
         """Fit all three parts in one pass over the data, which are given as for a layer's ``fit``."""
+        x = rereadable(x, self.quantizer)
         needs = Needs(self.projection.in_features, self.quantizer.summary_rows, regression=True)
         with naming_errors("TaskCodec"):
             summary = summarize(x, y, needs, dim=self.projection.dim, distributed=distributed, targets=targets)
-        return self.fit_summary(summary, distributed)
+        return self.fit_summary(summary, distributed, x)
 
     @torch.inference_mode(False)
-    def fit_summary(self, summary: Summary, distributed: bool = False) -> "TaskCodec":
-        """Like :meth:`fit`, from data that have been read already."""
+    def fit_summary(self, summary: Summary, distributed: bool = False, x: Any = None) -> "TaskCodec":
+        """Like :meth:`fit`, from data that have been read already. A quantizer of sequences reads ``x`` again."""
         if not summary.moments.has_target:
             raise ValueError("TaskCodec: fitting needs targets. Pass y, or batches of (x, y).")
         found = len(summary.moments.mean_y)
         if found != self.readout.out_features:
             raise ValueError(f"TaskCodec: expected {self.readout.out_features} targets, but y has {found}.")
-        self.load_state_dict(from_first_rank(lambda: self._fitted_state(summary), distributed))
+        if self.quantizer.needs_sequences and (x is None or summary.positions < 2):
+            raise ValueError("TaskCodec: a context needs sequences. Pass x and y as (sequences, frames, features).")
+        self.load_state_dict(from_first_rank(lambda: self._fitted_state(summary, x), distributed))
         return self
 
     def forward(self, x: Any, *, counter: Counter = 0, max_bytes: MaxBytes = None) -> Tensor:
@@ -109,6 +116,18 @@ class TaskCodec(nn.Module):
         """Estimate the targets from packets, with ``None`` for a lost one. ``shape`` holds the position dimensions."""
         return self._read_out(self.quantizer.decompress(packets, shape, counter=counter, dtype=torch.float32))
 
+    def stream(self) -> Stream:
+        """Return one end of a link that sends a packet for each frame. It needs a causal :class:`ContextQuantizer`."""
+        if not self.quantizer.needs_sequences:
+            raise ValueError("TaskCodec: it keeps no past, so call compress. Or fit it with quantizer='context'.")
+        stream: Stream = self.quantizer.stream()  # type: ignore[operator]
+        to_rows, from_rows = stream.ends
+        stream.ends = Ends(
+            torch.no_grad()(lambda x: to_rows(self._project(x))),
+            torch.no_grad()(lambda rows: self._read_out(from_rows(rows))),
+        )
+        return stream
+
     def _project(self, x: Any) -> Tensor:
         is_half = isinstance(x, Tensor) and x.dtype in (torch.float16, torch.bfloat16)
         return self.projection(x.float() if is_half else x).float()
@@ -119,7 +138,7 @@ class TaskCodec(nn.Module):
         return precise_linear(values, weight, self.readout.bias, self.projection.dim).to(weight.dtype)
 
     @fitting_mode()
-    def _fitted_state(self, summary: Summary) -> dict[str, Tensor]:
+    def _fitted_state(self, summary: Summary, x: Any) -> dict[str, Tensor]:
         """Fit copies of the parts, so that a failure changes nothing."""
         parts = nn.ModuleDict({"projection": self.projection, "quantizer": self.quantizer})
         projection, quantizer = copy.deepcopy(parts).to("cpu", torch.float32).eval().values()
@@ -130,7 +149,16 @@ class TaskCodec(nn.Module):
         # Given a target, a fixed-rate quantizer would aim for information, not for the least error.
         is_for_task = not (quantizer.is_fixed_rate and projection.objective == "mse")
         features = feature_summary(summary, ridge, weight, is_for_task, quantizer.is_fixed_rate)
-        readout = fit_readout(ridge, weight, features.rows, quantizer.fit_summary(features).round_rows)
+        if quantizer.needs_sequences:
+            batches = ((projection(_on_cpu(batch)), None, _on_cpu(mask)) for batch, _, mask in read_batches(x, None))
+            quantizer.fit(batches, distributed=False)
+            # It rebuilds each value at its expectation, which leaves nothing for the readout to correct.
+            quantize: Callable[[Tensor], Tensor] = torch.clone
+        else:
+            quantize = quantizer.fit_summary(features).round_rows
+        readout = fit_readout(ridge, weight, features.rows, quantize)
+        if quantizer.active_features:
+            check_prediction(summary, ridge, weight, lambda z: linear(quantize(z.float()).double(), *readout))
         return {
             **projection.state_dict(prefix="projection."),
             **quantizer.state_dict(prefix="quantizer."),
@@ -162,3 +190,12 @@ class TaskCodec(nn.Module):
             if not any(tensor.is_meta for tensor in before.values()):
                 super().load_state_dict(before)
             raise
+
+
+def rereadable(x: Data, quantizer: Quantizer[Any] | type[Quantizer[Any]]) -> Data:
+    """A quantizer of sequences reads the data after the projection has, so a one-shot iterator is stored."""
+    return list(x) if quantizer.needs_sequences and isinstance(x, Iterator) else x
+
+
+def _on_cpu(data: Any) -> Any:
+    return data.cpu() if isinstance(data, Tensor) else data

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import check_amount, check_choice, check_symbols
+from torch_gibq._checks import check_symbols
+from torch_gibq._plain_checks import check_amount, check_choice
 from torch_gibq.coding.codes.conditional import ConditionalCode, Prediction
 from torch_gibq.coding.entropy_model import NUM_CENTROIDS, STORED_WIDTH, EntropyModel
 from torch_gibq.coding.frame import as_packets

@@ -1,23 +1,27 @@
 """Quantization of maps and sequences, with each value predicted from those that were coded before it."""
 
-import zlib
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_gibq._checks import as_features, check_amount, check_choice, check_count
+from torch_gibq._checks import as_features
+from torch_gibq._plain_checks import check_amount, check_choice, check_count
 from torch_gibq._tensors import cpu_by_default, is_exporting
+from torch_gibq.coding.codes.causal import CausalCode
 from torch_gibq.coding.codes.context import ContextCode
-from torch_gibq.coding.frame import Frame, packet_keys, read_max_bytes
-from torch_gibq.coding.grids import GRID_STATES, Grid, grid_with
+from torch_gibq.coding.frame import ANY_LENGTH, Frame
+from torch_gibq.coding.grids import GRID_STATES, Grid, TrellisGrid, grid_with
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.coding.rates import step_of
-from torch_gibq.coding.request import Counter, MaxBytes, Request
-from torch_gibq.fitting.context.fit import Goal, fit_context, follow_drift, warn_of_poor_fit
+from torch_gibq.coding.request import Counter, MaxBytes, Request, positions_of
+from torch_gibq.coding.stream import Ends, Stream
+from torch_gibq.fitting.context.causal import fit_causal, follow_causal_drift
+from torch_gibq.fitting.context.channels import Goal, warn_of_poor_fit
+from torch_gibq.fitting.context.fit import fit_context, follow_drift
 from torch_gibq.fitting.context.pieces import Pieces, batches_of, sample_pieces
 from torch_gibq.formats.context import buffer_shapes, code_as_state, code_from_state
 from torch_gibq.functional.arguments import read_request
@@ -26,13 +30,12 @@ from torch_gibq.functional.origin import stored_origin
 
 from .quantizer import Quantized, Quantizer
 
-_ANY_LENGTH = 1 << 40
 
-
-class _OnCpu(NamedTuple):
+class _OnCpu:
     """The code stays there when the layer moves, since not every device has float64."""
 
-    code: ContextCode
+    def __init__(self, code: ContextCode | CausalCode) -> None:
+        self.code = code
 
 
 class ContextQuantizer(Quantizer[_OnCpu]):
@@ -45,11 +48,15 @@ class ContextQuantizer(Quantizer[_OnCpu]):
 
     The sender's calls always take ``max_bytes``. Each packet then gets the step that fills it, coarser or finer.
 
+    With ``causal=True``, each frame of a sequence is predicted from the frames before it alone, so :meth:`stream` can
+    send it at once. The budget and the cap are then those of one frame's own packet.
+
     Args:
         num_features: Size of the input along ``dim``.
         bits_per_position: The mean length of a packet, over its number of positions.
+        causal: Predict only from the past, linearly.
         states: The size of the trellis, a power of two from 4 to 256. With 1, each value is priced alone. With 0,
-            values are only rounded, and the prediction changes nothing but their bits.
+            values are only rounded, and the prediction changes nothing but their bits, which a causal layer cannot do.
         cap: Let no packet be longer than its positions' budget.
         checksum, dim: As for :class:`RateAllocatedECDQ`.
 
@@ -60,9 +67,12 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         True
     """
 
+    name = "context"
     is_fixed_rate = False
+    needs_sequences = True
+    short_packet_options: ClassVar[dict[str, Any]] = {"causal": True, "states": 128}
 
-    _settings = ("bits_per_position", "states", "cap", "checksum")
+    _settings = ("bits_per_position", "causal", "states", "cap", "checksum")
     _fit_results = ("has_origin", "bits", "position_axes", "group_edges", "is_rotated", "has_network")
     _watched = ("header", "origin", *buffer_shapes(1, Grid()))
 
@@ -71,6 +81,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         num_features: int,
         bits_per_position: float,
         *,
+        causal: bool = False,
         states: int = 32,
         cap: bool = False,
         checksum: bool = False,
@@ -80,6 +91,7 @@ class ContextQuantizer(Quantizer[_OnCpu]):
     ) -> None:
         super().__init__(num_features, checksum, dim, device, dtype)
         self.bits_per_position = bits_per_position
+        self.causal = causal
         self.states = states
         self.cap = cap
         self.bits = bits_per_position
@@ -90,14 +102,23 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         self.has_network = False
         self._finish_init()
 
+    @classmethod
+    def for_budget(
+        cls, num_features: int, bits: float, *, rule: str, rows: int, positions: float = 1.0, **options: Any
+    ) -> "ContextQuantizer":
+        """Here ``bits`` counts for each position. The scale of the features says what they are worth, not a rule."""
+        return cls(num_features, bits, **options)
+
     @property
     def grid(self) -> Grid:
-        return grid_with(self.states)
+        grid = grid_with(self.states)
+        return replace(grid, stretch=self.num_features) if self.causal and isinstance(grid, TrellisGrid) else grid
 
     @property
     def predictor(self) -> str:
         """What the fit chose: ``"network"``, ``"linear"`` or ``"none"``."""
-        if self.code.has_network:
+        self._require_fitted()
+        if self.has_network:
             return "network"
         return "linear" if self.group_edges[-1] else "none"
 
@@ -117,8 +138,9 @@ class ContextQuantizer(Quantizer[_OnCpu]):
 
     @property
     def frame(self) -> Frame:
-        """The limit of a packet follows from its size, so the frame has none of its own."""
-        return Frame(bool(self.checksum), cap=_ANY_LENGTH)
+        """A packet may always be given a limit."""
+        bits_per_position = float(self.bits_per_position) if self.cap else None
+        return Frame(bool(self.checksum), cap=ANY_LENGTH, bits_per_position=bits_per_position)
 
     def fit(
         self, x: Any, y: Any = None, *, targets: str = "auto", distributed: bool = True, progress: bool = True
@@ -136,9 +158,12 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         goal = self._goal(pieces, progress)
 
         def fitted() -> dict[str, Any]:
-            code = fit_context(pieces, goal)
+            room = self._frame_room if self.cap else None
+            code = fit_causal(pieces, goal, room) if self.causal else fit_context(pieces, goal)
             warn_of_poor_fit(type(self).__name__, code, pieces, goal)
-            bits = self.bits_per_position * pieces.positions_per_sample
+            # The frames of a whole sequence share one ending.
+            saved = ENDING_BITS + self.frame.checksum_bits if self.causal and not self.cap else 0
+            bits = max(self.bits_per_position - saved, 0) * pieces.positions_per_sample
             return self._as_state(code) | stored_origin(pieces.origin, self.num_features) | {"bits": bits}
 
         return self._assign_fit(fitted, distributed)
@@ -156,11 +181,37 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         goal = self._goal(pieces)
 
         def followed() -> dict[str, Any]:
-            new_code = follow_drift(code, pieces, goal, keep_values)
+            follow: Any = follow_causal_drift if self.causal else follow_drift
+            new_code = follow(code, pieces, goal, keep_values)
             warn_of_poor_fit(type(self).__name__, new_code, pieces, goal)
             return self._as_state(new_code)
 
         return self._assign_fit(followed, distributed)
+
+    def stream(self) -> Stream:
+        """Return one end of a link that sends a packet for each frame. It gives what the layer does for the whole.
+
+        Example:
+            >>> z = torch.randn(32, 200, 8).cumsum(1)
+            >>> quantizer = ContextQuantizer(8, bits_per_position=16, causal=True).fit(z)
+            >>> up, down = quantizer.stream(), quantizer.stream()
+            >>> frames = [down.decompress(up.compress(z[:, t : t + 1])) for t in range(5)]
+            >>> torch.equal(torch.cat(frames, 1), quantizer(z[:, :5]))
+            True
+        """
+        code = self.code
+        if not self.causal:
+            raise ValueError(f"{type(self).__name__}: a stream needs causal=True, since this layer looks ahead.")
+
+        def to_rows(z: Any) -> np.ndarray:
+            z, rows, _ = self._read(z, None, is_sent=True)
+            return rows.numpy(force=True).reshape(len(z), *positions_of(z, self.dim), self.num_features)
+
+        def from_rows(rows: np.ndarray) -> Tensor:
+            request = Request(len(rows), rows.shape[1])
+            return self._write_values(torch.from_numpy(rows), request, rows.shape[1:2], self.output_dtype)
+
+        return Stream(code, self.frame, self.fingerprint(), Ends(to_rows, from_rows))
 
     def take_code(self, code: ContextCode) -> "ContextQuantizer":
         """Store a code that a codec has fitted on this layer's grid, and return the layer."""
@@ -170,12 +221,16 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         """Return the values that the ``symbols`` of :meth:`quantize` stand for."""
         if isinstance(symbols, Tensor) and abs(self.dim) < symbols.dim():
             rows = symbols.cpu().movedim(self.dim, -1)
-            symbols = pad(rows, (0, int(rows.shape[-1] == self.num_features))).movedim(-1, self.dim)
+            symbols = pad(rows, (0, int(rows.shape[-1] == self.code.num_symbols - 1))).movedim(-1, self.dim)
         return super().dequantize(symbols, mask, counter=counter)
 
     @property
-    def _code(self) -> ContextCode:
+    def _code(self) -> Any:
         return self._prepared.code
+
+    @property
+    def _frame_room(self) -> int:
+        return int(min(self.bits_per_position - self.frame.checksum_bits, ANY_LENGTH) // 8)
 
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
         run = torch.compiler.disable(self._coded) if torch.compiler.is_compiling() else self._coded
@@ -191,8 +246,9 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         bits = code.bits(passes)
         if rows.requires_grad:
             # Tables are flat in their tails, so their own slope would not pull far values back.
-            smooth = [smooth_bits_of_pass(code.coder, coded).sum((1, 2)) for coded in passes]
-            bits = straight_through(bits, torch.stack(smooth).sum(0))
+            smooth = [smooth_bits_of_pass(code.coder, coded) for coded in passes]
+            sums = [part.reshape(len(rows), -1).sum(1) for part in smooth if part.numel()]
+            bits = straight_through(bits, sum(sums, torch.zeros(())))
         symbols = code.symbols(passes)
         if request.room is None:  # Every level is zero.
             symbols = symbols[..., :-1]
@@ -205,28 +261,11 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         if is_exporting():
             raise ValueError(f"{type(self).__name__} cannot be traced or exported: its passes depend on the size.")
         z = as_features(type(self).__name__, z, self.num_features, self.dim, self._like.device, self.has_origin)
-        z, rows, request = super()._read(z.cpu(), mask, counter, max_bytes, is_sent)
-        if self.cap:
-            with self._named_errors():
-                request = request._replace(room=self._capped_room(request, max_bytes))
-        return z, rows, request
-
-    def _capped_room(self, request: Request, max_bytes: MaxBytes) -> np.ndarray | None:
-        positions = request.positions if request.mask is None else request.mask.any(2).sum(1).numpy()
-        budgets = np.minimum(positions * float(self.bits_per_position) // 8, _ANY_LENGTH)
-        limits = read_max_bytes(budgets, request.samples)
-        if max_bytes is not None:
-            limits = limits.clip(max=read_max_bytes(max_bytes, request.samples))
-        return self.frame.room(limits, request.samples)
-
-    def _checksum_keys(self, request: Request) -> list[int]:
-        """A map of another width has other neighbours, even if it has as many positions."""
-        key = self.fingerprint()
-        if len(request.shape) > 1:
-            key = zlib.crc32(int(request.shape[-1]).to_bytes(4, "little"), key)
-        return packet_keys(key, request, self.num_features)
+        return super()._read(z.cpu(), mask, counter, max_bytes, is_sent)
 
     def _request(self, samples: int, shape: tuple[int, ...], mask: Tensor | None, counter: Counter) -> Request:
+        if self.causal and len(shape) > 1:
+            raise ValueError(f"causal=True needs sequences, with one position dimension, but got positions of {shape}.")
         return read_request(samples, shape, self.num_features, self.dim, mask, counter, torch.device("cpu"))
 
     def _write(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -239,26 +278,29 @@ class ContextQuantizer(Quantizer[_OnCpu]):
             return sample_pieces(batches_of(x, self.num_features, self.dim), distributed, origin)
 
     def _goal(self, pieces: Pieces, progress: bool = False) -> Goal:
+        if self.causal:  # The fit counts the real packets of single frames.
+            return Goal(self.grid, float(self.bits_per_position - self.frame.checksum_bits))
         with self._named_errors():
             payload = Frame(bool(self.checksum)).payload_bits(self.bits_per_position * pieces.positions_per_sample)
         return Goal(self.grid, max(payload - ENDING_BITS, 0) / pieces.positions_per_sample, progress=progress)
 
-    def _as_state(self, code: ContextCode) -> dict[str, Any]:
+    def _as_state(self, code: ContextCode | CausalCode) -> dict[str, Any]:
         return code_as_state(code, self._blank_buffers())
 
     def _shared_state(self) -> list[Tensor]:
         code = self._code
-        numbers = torch.tensor([code.step, code.level, code.position_axes, *code.group_edges], dtype=torch.float64)
+        numbers = torch.tensor([code.step, code.level, self.position_axes, *self.group_edges], dtype=torch.float64)
         model = code.coder.model
-        return [numbers, code.mean, code.axes, code.deviation, code.octaves, *code.weights, model.cdf, model.centroids]
+        weights = [code.weights] if self.causal else code.weights
+        return [numbers, code.mean, code.axes, code.deviation, code.octaves, *weights, model.cdf, model.centroids]
 
     def _blank_buffers(self) -> dict[str, tuple[int, ...]]:
-        return super()._blank_buffers() | buffer_shapes(self.num_features, self.grid)
+        return super()._blank_buffers() | buffer_shapes(self.num_features, self.grid, self.causal)
 
     def _prepare(self) -> _OnCpu:
         self._check_buffer_shapes()
         state = self._own_state() | self._header_values()
-        return _OnCpu(replace(code_from_state(self.grid, state), is_capped=self.cap))
+        return _OnCpu(code_from_state(self.grid, state, self._frame_room))
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -266,5 +308,8 @@ class ContextQuantizer(Quantizer[_OnCpu]):
         check_amount("bits", self.bits)
         check_choice("states", self.states, GRID_STATES)
         check_count("position_axes", self.position_axes, 1, 2)
-        for name in ("cap", "is_rotated", "has_network"):
+        for name in ("causal", "cap", "is_rotated", "has_network"):
             check_choice(name, getattr(self, name), (False, True))
+        if self.causal:
+            check_choice("the states of a causal layer", self.states, GRID_STATES[1:])
+            Frame(bool(self.checksum)).payload_bits(self.bits_per_position)

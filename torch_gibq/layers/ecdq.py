@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from torch_gibq._checks import check_amount, check_choice
+from torch_gibq._plain_checks import check_amount, check_choice
 from torch_gibq.coding.grids import Grid, PricedGrid
 from torch_gibq.fitting.budget import Goal
 
@@ -25,7 +25,8 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
         cap: Make ``bits`` a ceiling on every whole packet, for any input. Each packet then names its own step, so
             one fit serves every ``max_bytes`` below that. It turns dither off.
         rule: How ``fit(z, y)`` shares the bits: ``"mi"``, ``"gib"``, ``"mse"``, ``"reverse_waterfilling"`` or
-            ``"entropy"``. Without ``y``, the first four minimise the error in ``z``.
+            ``"entropy"``. Without ``y``, the first four minimise the error in ``z``. The default is ``"mi"``, with a
+            warning if that costs much of the squared error of real targets.
         accounting: ``"nominal"`` makes ``bits`` the paper's count, which real packets exceed.
         dither: Without it, values are rebuilt at centroids: fewer bits, but an error that depends on ``z``.
         beta: The trade-off of ``rule="gib"``.
@@ -49,7 +50,7 @@ class RateAllocatedECDQ(EntropyCodedQuantizer):
         bits: float,
         *,
         cap: bool = False,
-        rule: str = "mi",
+        rule: str | None = None,
         accounting: str = "real",
         dither: bool = True,
         beta: float | None = None,

@@ -1,11 +1,13 @@
 """The base of the variable-rate quantizers: it stores a :class:`FixedCode`, and a subclass names the grid."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import as_indices, check_amount, check_choice, check_count, check_shape
+from torch_gibq._checks import as_indices, check_shape
+from torch_gibq._plain_checks import check_amount, check_choice, check_count
 from torch_gibq._tensors import moved
 from torch_gibq.coding.capped_search import check_grid
 from torch_gibq.coding.codes.capped import CappedCode
@@ -17,10 +19,18 @@ from torch_gibq.coding.levels import OPENING_SYMBOLS
 from torch_gibq.coding.request import Request
 from torch_gibq.coding.scales import SCALES
 from torch_gibq.coding.tokens import MAX_STEPS
-from torch_gibq.fitting.budget import Fit, Goal, fit_code, follow_drift, scale_classes, why_off_budget
+from torch_gibq.fitting.budget import (
+    Fit,
+    Goal,
+    expected_squared_error,
+    fit_code,
+    follow_drift,
+    scale_classes,
+    why_off_budget,
+)
 from torch_gibq.fitting.summary import Data, Needs, Summary
 from torch_gibq.fitting.tables import gaussian_bank
-from torch_gibq.fitting.warnings import warn_of_few_rows, warn_of_spending
+from torch_gibq.fitting.warnings import warn_if_squared_error_suffers, warn_of_few_rows, warn_of_spending
 from torch_gibq.functional.gradients import smooth_bits, straight_through, with_noise_that_follows
 from torch_gibq.theory.allocation import RULES
 
@@ -49,6 +59,9 @@ class EntropyCodedQuantizer(Quantizer[FixedCode]):
     _fit_results: ClassVar[tuple[str, ...]] = (*Quantizer._fit_results, "seed", "tables")
     _watched = ("header", "mean", "deviation", "step_size", "order", "probabilities", "centroids")
 
+    has_default_aim = False
+    """Whether it aims for information only because nothing else was asked for."""
+
     mean: Tensor
     deviation: Tensor
     step_size: Tensor
@@ -63,7 +76,7 @@ class EntropyCodedQuantizer(Quantizer[FixedCode]):
         bits: float,
         *,
         cap: bool = False,
-        rule: str = "mi",
+        rule: str | None = None,
         dither: bool = True,
         seed: int = 0,
         checksum: bool = False,
@@ -74,7 +87,8 @@ class EntropyCodedQuantizer(Quantizer[FixedCode]):
         super().__init__(num_features, checksum, dim, device, dtype)
         self.bits = bits
         self.cap = cap
-        self.rule = rule
+        self.rule = "mi" if rule is None else rule
+        self.has_default_aim = rule is None
         # Under a cap the step follows the input, so no dither could make the error independent of it.
         self.dither = False if cap else dither
         self.seed = seed
@@ -135,11 +149,19 @@ class EntropyCodedQuantizer(Quantizer[FixedCode]):
 
         return self._assign_fit(followed, distributed)
 
+    def scale_steps(self, factor: float) -> None:
+        """Multiply all steps, and learn nothing else. Unlike :meth:`rebudget`, this cannot overfit a small sample."""
+        self._require_fitted()
+        # The bank has a table for the new spread. A feature's own table stays, and so does the spread that it is for.
+        names = ("step_size", "deviation") if self._has_own_tables else ("step_size",)
+        self._assign({name: factor * getattr(self, name) for name in names})
+
     def _quantize(self, rows: Tensor, request: Request) -> Quantized:
         code = self._prepared
         coded = self._search(rows, request)
-        smooth = smooth_bits(coded.original_steps, coded.prior.spread).sum((1, 2))
-        bits = straight_through(code.bits([coded]), smooth)
+        bits = code.bits([coded])
+        if self.can_drift:  # A capped packet has its length whatever the input, and a price would only crush that.
+            bits = straight_through(bits, smooth_bits(coded.original_steps, coded.prior.spread).sum((1, 2)))
         return Quantized(self._values(coded), code.symbols([coded]), bits, rows.new_zeros(()))
 
     def _round(self, rows: Tensor, request: Request) -> Tensor:
@@ -157,7 +179,8 @@ class EntropyCodedQuantizer(Quantizer[FixedCode]):
         steps = code.coder.steps(coded)
         values = straight_through(coded.prior.from_steps(steps), coded.original)
         if coded.prior.zoom is not None and values.requires_grad:
-            values = values + with_noise_that_follows(coded.original_steps, steps) * code.step
+            spread = coded.prior.zero_if_unused(code.spread.expand_as(steps))
+            values = values + with_noise_that_follows(coded.original_steps, steps, spread) * code.step
         return code.join([values])
 
     def _shared_state(self) -> list[Tensor]:
@@ -181,6 +204,10 @@ class EntropyCodedQuantizer(Quantizer[FixedCode]):
         warn_of_few_rows(name, summary.moments.count)
         if not goal.is_nominal or not len(fit.code.sent):
             warn_of_spending(name, fit.bits, goal.bits, why_off_budget(fit, summary, goal))
+        has_values = summary.moments.has_target and not summary.has_labels
+        if self.has_default_aim and self.rule == "mi" and has_values and not goal.is_nominal:
+            errors = (expected_squared_error(summary, replace(goal, rule=rule)) for rule in ("mi", "mse"))
+            warn_if_squared_error_suffers(name, "rule", *errors)
         return self._stored(fit, summary)
 
     @property

@@ -8,11 +8,12 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from torch_gibq._checks import as_indices, check_choice, check_count, check_features
+from torch_gibq._checks import as_indices, check_features
+from torch_gibq._plain_checks import check_choice, check_count
 from torch_gibq._precision import without_autocast
-from torch_gibq.coding.layout import Layout, Positions
+from torch_gibq.coding.layout import Layout, Positions, matching_positions
 from torch_gibq.coding.request import MAX_ELEMENTS
-from torch_gibq.functional.frequencies import cosine_transform, matching_positions, resample
+from torch_gibq.functional.frequencies import cosine_transform, resample
 
 from .transform import Transform
 
@@ -53,9 +54,14 @@ class MapTransform(Transform[_Slots]):
     def dimensions(self) -> int:
         return 3 if self.is_flat else 2 + len(self.grid)
 
+    @property
+    def frequencies(self) -> list[int]:
+        """That of each slot."""
+        return self._require_fitted().frequency.tolist()
+
     def extent(self, positions: Positions, samples: int) -> tuple[int, Tensor | None]:
         self._require_fitted()  # The header is long, so only this first step of a call compares it.
-        matching = self._matching(self._sides(positions))
+        matching = self._matching(positions)
         if matching is None:
             return 1, None
         return matching.shape[0], (matching[:, self._prepared.frequency] >= 0).expand(samples, -1, -1)
@@ -64,7 +70,7 @@ class MapTransform(Transform[_Slots]):
         sides = self._sides(positions)
         slots = self._prepared
         check_features("the bottleneck", h, self.channels, self.dim)
-        matching = self._matching(sides)
+        matching = self._matching(positions)
         axes = self.analysis.split(self.ranks)
         with without_autocast(h):
             maps = h.movedim(self.dim, 1).float().flatten(2) - self._mean_map(sides)
@@ -80,7 +86,7 @@ class MapTransform(Transform[_Slots]):
     def synthesize(self, slots: Tensor, positions: Positions) -> Tensor:
         sides = self._sides(positions)
         known = self._prepared
-        matching = self._matching(sides)
+        matching = self._matching(positions)
         axes = self.synthesis.split(self.ranks, 1)
         values = slots * self.inverse_gain.float()
         pairs = values.new_zeros(*values.shape[:2], sum(known.pairs)).scatter(-1, known.index.expand_as(values), values)
@@ -110,10 +116,13 @@ class MapTransform(Transform[_Slots]):
             raise ValueError(f"expected maps of up to {MAX_ELEMENTS} values, but got size {positions.size}.")
         return sides
 
-    def _matching(self, sides: tuple[int, ...]) -> Tensor | None:
+    def _matching(self, positions: Positions) -> Tensor | None:
+        if positions.matching is not None:
+            return positions.matching
+        sides = self._sides(positions)
         if list(sides) == self.grid:
             return None
-        return matching_positions(self.grid, sides, self.class_tokens, self.mean.device)
+        return matching_positions(self.grid, sides, self.class_tokens, self.mean)
 
     def _mean_map(self, sides: tuple[int, ...]) -> Tensor:
         return resample(self.mean.float()[None], self.grid, sides)

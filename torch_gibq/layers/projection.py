@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._checks import as_features, check_amount, check_choice, check_count, check_dim, check_shape
+from torch_gibq._checks import as_features, check_dim, check_shape
+from torch_gibq._plain_checks import check_amount, check_choice, check_count
 from torch_gibq._precision import precise_linear
-from torch_gibq.fitting.directions import OBJECTIVES, task_directions
+from torch_gibq.fitting.directions import OBJECTIVES, expected_squared_error, task_directions
 from torch_gibq.fitting.ridge import fit_ridge
 from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
+from torch_gibq.fitting.warnings import warn_if_squared_error_suffers
 from torch_gibq.functional.origin import from_origin, stored_origin
 
 from .stored import StoredModule
@@ -18,8 +20,9 @@ from .stored import StoredModule
 class GIBProjection(StoredModule[None]):
     """Projects on the directions of the input that say most about a target.
 
-    ``fit(x, y)`` gives uncorrelated, zero-mean features, the most useful first. Features beyond those that
-    carry information are zero. ``weight`` and ``bias`` are ordinary parameters and can be trained further.
+    ``fit(x, y)`` gives uncorrelated, zero-mean features, the most useful first; ``calibrate`` deals them out
+    evenly if a ``VMIVQ`` takes them. Features beyond those that carry information are zero. ``weight`` and ``bias``
+    are ordinary parameters and can be trained further.
 
     Args:
         in_features: Size of the input along ``dim``.
@@ -27,7 +30,8 @@ class GIBProjection(StoredModule[None]):
         beta: The bottleneck's trade-off. A canonical direction with eigenvalue ``l`` gets the variance
             ``(beta (1 - l) - 1) / l`` if that is positive; ``None`` is the limit, ``(1 - l) / l``.
         objective: ``"mi"`` for mutual information, by CCA. ``"mse"`` for regression error, by the principal
-            axes of the linear prediction of ``y``; an error in a feature then costs the same in ``y``.
+            axes of the linear prediction of ``y``; an error in a feature then costs the same in ``y``. The
+            default is ``"mi"``, with a warning if that costs much of the squared error of real targets.
         dim: Where the features lie.
 
     Shape:
@@ -47,6 +51,8 @@ class GIBProjection(StoredModule[None]):
     _fit_results = ("has_origin",)
 
     origin: Tensor
+    has_default_aim = False
+    """Whether it aims for information only because nothing else was asked for."""
 
     def __init__(
         self,
@@ -54,7 +60,7 @@ class GIBProjection(StoredModule[None]):
         out_features: int,
         *,
         beta: float | None = None,
-        objective: str = "mi",
+        objective: str | None = None,
         dim: int = -1,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -64,7 +70,8 @@ class GIBProjection(StoredModule[None]):
         self.in_features = in_features
         self.out_features = out_features
         self.beta = beta
-        self.objective = objective
+        self.objective = "mi" if objective is None else objective
+        self.has_default_aim = objective is None and beta is None
         self.dim = dim
         self.has_origin = False
         self._finish_init()
@@ -98,6 +105,9 @@ class GIBProjection(StoredModule[None]):
     def _fit(self, summary: Summary) -> dict[str, Any]:
         moments = fit_ridge(summary, type(self).__name__).moments
         directions, powers = task_directions(moments, self.objective, self.beta)
+        if self.has_default_aim and self.objective == "mi" and not summary.has_labels:
+            errors = (expected_squared_error(moments, objective, self.out_features) for objective in ("mi", "mse"))
+            warn_if_squared_error_suffers(type(self).__name__, "objective", *errors)
         weight = (directions * powers.sqrt()[:, None])[: self.out_features]
         weight = nn.functional.pad(weight, (0, 0, 0, self.out_features - len(weight)))
         return {"weight": weight, "bias": -weight @ moments.mean_x, **stored_origin(summary.origin, self.in_features)}

@@ -1,29 +1,23 @@
 """The contract that every quantizer keeps."""
 
 import contextlib
-import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_gibq._arrays import largest_magnitude
-from torch_gibq._checks import (
-    as_features,
-    check_amount,
-    check_choice,
-    check_count,
-    check_dim,
-    check_features,
-    check_symbols,
-)
-from torch_gibq._tensors import is_traced
+from torch_gibq._checks import as_features, check_dim, check_features, check_symbols
+from torch_gibq._plain_checks import check_amount, check_choice, check_count
+from torch_gibq._tensors import fitting_mode, is_traced
 from torch_gibq.coding.codes.features import FeatureCode, decode_arrived
-from torch_gibq.coding.frame import Frame, as_packets, fingerprint, packet_keys
-from torch_gibq.coding.request import MAX_ELEMENTS, Counter, MaxBytes, Request, check_size, positions_of
+from torch_gibq.coding.frame import ANY_LENGTH, Frame, as_packets, fingerprint, packet_keys
+from torch_gibq.coding.request import MAX_ELEMENTS, Counter, MaxBytes, Request, check_finite, check_size, positions_of
 from torch_gibq.errors import PacketError
+from torch_gibq.fitting.budget import in_samples
 from torch_gibq.fitting.summary import Data, Needs, Summary, summarize
+from torch_gibq.fitting.warnings import FEWEST_ROWS, rehearsing, warn_if_little_better
 from torch_gibq.functional.arguments import read_request
 from torch_gibq.functional.origin import from_origin, from_zero, stored_origin
 from torch_gibq.runtime.stored_code import StoredCode
@@ -34,6 +28,11 @@ QuantizerT = TypeVar("QuantizerT", bound="Quantizer[Any]")
 
 QUANTIZERS: dict[str, type["Quantizer[Any]"]] = {}
 """Every subclass that has a ``name`` of its own, by that name."""
+AUTO = "auto"
+"""In place of a quantizer's name, it asks for the best on held-out data."""
+_MOST_BITS_FOR_CODEBOOKS = 128
+_CHECKED_ELEMENTS = 1 << 18
+_ROWS_THAT_CODES_CAN_LEARN = 1 << 11
 
 
 class Quantized(NamedTuple):
@@ -71,6 +70,8 @@ class Quantizer(StoredModule[PreparedT]):
     """Whether a packet's length follows from the shape and the mask alone."""
     takes_scales: ClassVar[bool] = False
     """Whether its calls need a prediction for each value, so that it cannot stand for a quantizer of features."""
+    needs_sequences: ClassVar[bool] = False
+    """Whether it is fitted on whole maps or sequences, and not on a summary of their rows."""
     summary_rows: ClassVar[int] = 1 << 15
     """How many rows a pipeline should keep to fit it."""
     short_packet_options: ClassVar[dict[str, Any]] = {}
@@ -137,6 +138,11 @@ class Quantizer(StoredModule[PreparedT]):
         raise NotImplementedError
 
     @property
+    def has_learned(self) -> bool:
+        """Whether a fit or training has made it what it is."""
+        return self.fitted
+
+    @property
     def standby_features(self) -> Tensor | None:
         """Which features have so large a step that data like the fit's never reach it, if there can be any."""
         return None
@@ -165,6 +171,8 @@ class Quantizer(StoredModule[PreparedT]):
     def fit(self: QuantizerT, x: Data, y: Any = None, *, targets: str = "auto", distributed: bool = True) -> QuantizerT:
         """Set the layer up from data, in one pass and bounded memory, and return it.
 
+        It warns if the result is little better than sending nothing.
+
         Args:
             x: Inputs: a tensor, an array, a data frame, or an iterable of batches, each ``x``, ``(x, y)`` or
                 ``(x, y, mask)``. ``Moments`` stand for Gaussian data with known covariances.
@@ -176,7 +184,11 @@ class Quantizer(StoredModule[PreparedT]):
         Raises:
             ValueError: If the data do not suit the layer, which then stays as it was.
         """
-        return self.fit_summary(self._summarize(x, y, distributed, targets=targets), distributed)
+        summary = self._summarize(x, y, distributed, targets=targets)
+        self.fit_summary(summary, distributed)
+        if self.active_features:
+            self._check_fit(summary)
+        return self
 
     def fit_summary(self: QuantizerT, summary: Summary, distributed: bool = False) -> QuantizerT:
         """Like :meth:`fit`, from data that have been read already."""
@@ -230,8 +242,7 @@ class Quantizer(StoredModule[PreparedT]):
         """
         _, rows, request = self._read(z, mask, counter, max_bytes, is_sent=True)
         with self._named_errors():
-            if not math.isfinite(largest_magnitude(rows)):
-                raise ValueError("cannot compress NaN or infinite values. Remove or mask them.")
+            check_finite(rows, can_mask=True)
             return self.frame.write(self._code.encode(rows, request), lambda: self._checksum_keys(request))
 
     @torch.no_grad()
@@ -286,7 +297,7 @@ class Quantizer(StoredModule[PreparedT]):
 
     def as_arrays(self) -> FeatureCode:
         """Return its code as the runtime builds it, which needs no torch, or raise ``ValueError`` if there is none."""
-        return StoredCode.of(self.code).build(self.frame.cap)
+        return StoredCode.of(self.code).build(self.frame.room_of_code)
 
     def round_rows(self, rows: Tensor) -> Tensor:
         """Quantize float32 (rows, features), each as a sample of one position, wherever ``dim`` is."""
@@ -383,6 +394,28 @@ class Quantizer(StoredModule[PreparedT]):
             self._check_settings()
             return summarize(x, y, self._needs(), dim=self.dim, distributed=distributed, **options)
 
+    @fitting_mode()
+    def _check_fit(self, summary: Summary) -> None:
+        """Warn if the fit is of little use. Where that may be so, a copy is fitted without some rows to try it on."""
+        held_out = summary.rows[: min(_CHECKED_ELEMENTS // self.num_features, len(summary.rows) // 4)]
+        if len(held_out) < FEWEST_ROWS:
+            return
+        trial = self._checked_copy(self._own_state())
+        trial.training = False
+        samples = in_samples(held_out, summary.positions)
+
+        def lost_share() -> float:
+            quantized = trial._round(samples, Request(*samples.shape[:2]))
+            return summary.lost_share(samples.flatten(0, 1), quantized.flatten(0, 1))
+
+        may_know_rows = self.is_fixed_rate and len(summary.rows) < _ROWS_THAT_CODES_CAN_LEARN
+        if lost_share() < 1 / 2 and not may_know_rows:
+            return
+        with rehearsing(), contextlib.suppress(ValueError):  # The other rows may be too few for the codes.
+            trial.fit_summary(replace(summary, rows=summary.rows[len(held_out) :]))
+        advice = "Give it more bits or more data, or fewer features."
+        warn_if_little_better(type(self).__name__, "relative error", lost_share(), 1, len(held_out), advice)
+
     def _needs_whole_result(self) -> bool:
         """Activation checkpointing must replay the same operations, whether or not anyone still listens."""
         return bool(self._listeners) or (torch.is_grad_enabled() and not is_traced())
@@ -394,7 +427,7 @@ class Quantizer(StoredModule[PreparedT]):
         return result
 
     def _checksum_keys(self, request: Request) -> list[int]:
-        return packet_keys(self.fingerprint(), request, self.num_features)
+        return packet_keys(self.fingerprint(), request, self.num_features, self.needs_sequences)
 
     def _request(self, samples: int, shape: tuple[int, ...], mask: Tensor | None, counter: Counter) -> Request:
         return read_request(samples, shape, self.num_features, self.dim, mask, counter, self._like.device)
@@ -412,8 +445,10 @@ class Quantizer(StoredModule[PreparedT]):
             if is_sent:
                 check_size(len(z), shape, self.num_features, self.dim)
             request = self._request(z.shape[0], shape, mask, counter)
-            if max_bytes is not None:
-                request = request._replace(room=self.frame.room(max_bytes, request.samples))
+            frame = self.frame
+            if self.follows_transform and self.cap:  # The frame around it has set the limit, which may follow the size.
+                frame = replace(frame, cap=ANY_LENGTH)
+            request = frame.limited(request, max_bytes)
         rows = z.movedim(self.dim, -1).reshape(request.samples, request.positions, self.num_features)
         if self.has_origin:
             rows = from_origin(rows, self.origin)
@@ -443,6 +478,18 @@ def check_quantizer_of_features(quantizer: Any) -> None:
 def quantizer_named(name: str) -> type[Quantizer[Any]]:
     check_choice("quantizer", name, QUANTIZERS)
     return QUANTIZERS[name]
+
+
+def quantizers_to_try(name: str, bits: float, options: dict[str, Any]) -> list[str]:
+    """Return the names that ``name`` stands for, with the likeliest first. ``options`` are for their constructors."""
+    check_amount("bits", bits)
+    check_choice("quantizer", name, [*QUANTIZERS, AUTO])
+    if name != AUTO:
+        return [name]
+    if own := sorted(options.keys() - {"cap", "checksum"}):
+        raise ValueError(f"{', '.join(own)} would not suit every quantizer that 'auto' tries. Name one of them.")
+    names = ["trellis", "ecdq", "d4"]
+    return names if options.get("cap") or bits > _MOST_BITS_FOR_CODEBOOKS else [*names, "block_vq"]
 
 
 def build_quantizer(name: str, num_features: int, bits: float, **plan: Any) -> Quantizer[Any]:

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_choice, check_dense, check_shape
+from torch_gibq._checks import check_dense, check_shape
+from torch_gibq._plain_checks import check_choice
 from torch_gibq._ranks import from_first_rank
 from torch_gibq._tensors import fitting_mode, holds_values, moved
 from torch_gibq.errors import NotFittedError, naming_errors

@@ -6,7 +6,8 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_count, check_shape
+from torch_gibq._checks import check_shape
+from torch_gibq._plain_checks import check_count
 from torch_gibq.coding.layout import Positions
 
 from .stored import PreparedT, StoredModule

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import torch
 
-from torch_gibq._checks import check_choice, check_count
+from torch_gibq._plain_checks import check_choice, check_count
 from torch_gibq.coding.grids import STRETCH, Grid, TrellisGrid
 from torch_gibq.coding.request import MAX_ELEMENTS
 from torch_gibq.fitting.budget import Fit, Goal
@@ -47,7 +47,7 @@ class TrellisQuantizer(EntropyCodedQuantizer):
         bits: float,
         *,
         cap: bool = False,
-        rule: str = "mi",
+        rule: str | None = None,
         states: int = 32,
         checksum: bool = False,
         dim: int = -1,

@@ -7,7 +7,8 @@ import torch
 from einops import rearrange
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_amount, check_choice, check_shape
+from torch_gibq._checks import check_shape
+from torch_gibq._plain_checks import check_amount, check_choice
 from torch_gibq._ranks import has_peers
 from torch_gibq.coding.codes.codebook import Blocks, CodebookCode
 from torch_gibq.coding.request import Request
@@ -19,6 +20,7 @@ from torch_gibq.search.revival import is_dead, revive
 from .codebook import CodebookQuantizer, squared_error
 
 _VECTORS_PER_CODE = 256
+_START_SCALE = 0.1
 
 
 class VMIVQ(CodebookQuantizer[None]):
@@ -74,7 +76,7 @@ class VMIVQ(CodebookQuantizer[None]):
         self.distributed = distributed
         self._finish_init(fitted=True)
         # Small codes all lie near the data's centre, so direction decides between them and none starts dead.
-        start = 0.1 * torch.randn(self.num_codes, self.token_size, device=device, dtype=torch.float32)
+        start = _START_SCALE * torch.randn(self.num_codes, self.token_size, device=device, dtype=torch.float32)
         self.codebook = nn.Parameter(start)
         self.register_buffer("idle", torch.zeros(self.num_codes, dtype=torch.long, device=device))
 
@@ -82,6 +84,12 @@ class VMIVQ(CodebookQuantizer[None]):
     def token_size(self) -> int:
         """The number of features in a token."""
         return self.num_features // self.num_blocks
+
+    @property
+    def has_learned(self) -> bool:
+        """A checkpoint has no flag for that. But training leaves some code idle, or all far from their random start."""
+        excess = self.codebook.detach().float().square().mean().sqrt() / _START_SCALE - 1
+        return bool(self.idle.any() or excess.abs() > 3.5 / self.codebook.numel() ** 0.5)
 
     @property
     def encoder_loss_share(self) -> float:

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import Dataset, IterableDataset
 from tqdm.auto import tqdm
 
-from torch_gibq._checks import as_array, is_array
+from torch_gibq._plain_checks import as_array, is_array
 
 from .call import Call, is_tensor_list
 from .habits import batch_dimension, may_take_list
@@ -79,6 +79,11 @@ def calls(
 def repeatable(batches: Batches) -> Batches:
     """Return batches that can be read more than once. An iterator has to be stored for that."""
     return list(batches) if isinstance(batches, Iterator) else batches
+
+
+def has_end(batches: Batches) -> bool:
+    """Whether the data are known to end."""
+    return isinstance(batches, Sized) and _has_length(batches)
 
 
 def _tensor(value: Any) -> Any:

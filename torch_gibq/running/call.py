@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pack_sequence, unpack_sequence
+from torch.utils._pytree import tree_map
 
 
 class Call(NamedTuple):
@@ -74,6 +75,10 @@ class Call(NamedTuple):
                 return pack_sequence(part(unpack_sequence(value)), enforce_sorted=False)
             if isinstance(value, list) and len(value) == size:
                 return [value[index] for index in samples]
+            if type(value) in (list, tuple):
+                return type(value)(part(entry, name) for entry in value)
+            if type(value) is dict:
+                return {key: part(entry, str(key)) for key, entry in value.items()}
             likely_dim = 0 if "padding" in name else dim
             own = batch_dim_of(value, size, likely_dim) if isinstance(value, Tensor) else None
             if own is None:
@@ -84,11 +89,35 @@ class Call(NamedTuple):
         kwargs = {name: part(value, name) for name, value in self.kwargs.items()}
         return Call(tuple(map(part, self.args)), kwargs, part(self.target))
 
+    def form(self, dim: int = 0) -> tuple[Any, ...] | None:
+        """Return a key that calls share if :func:`concatenate` can join them, or ``None`` if it joins no other."""
+        values = (*self.args, *self.kwargs.values(), self.target)
+        size = self.count(dim)
+
+        def can_join(value: Any) -> bool:
+            return value.shape[:1] == (size,) if isinstance(value, Tensor) else _is_plain(value)
+
+        if dim or not all(map(can_join, values)):
+            return None
+        forms = ((value.shape[1:], value.dtype) if isinstance(value, Tensor) else value for value in values)
+        return tuple(self.kwargs), *forms
+
     def pieces(self, samples: int, dim: int = 0) -> Iterator["Call"]:
         """Cut the batch into calls of at most ``samples``."""
         size = self.count(dim)
         for start in range(0, size, samples):
             yield self.take(range(start, min(start + samples, size)), dim)
+
+
+def concatenate(calls: Sequence[Call]) -> Call:
+    """Join calls of one ``form``."""
+    if len(calls) == 1:
+        return calls[0]
+
+    def joined(*leaves: Any) -> Any:
+        return torch.cat(leaves) if isinstance(leaves[0], Tensor) else leaves[0]
+
+    return Call(*tree_map(joined, *map(tuple, calls)))
 
 
 def batch_dim_of(tensor: Tensor, samples: int, usual: int) -> int | None:
@@ -98,6 +127,10 @@ def batch_dim_of(tensor: Tensor, samples: int, usual: int) -> int | None:
 
 def is_tensor_list(value: Any) -> bool:
     return type(value) in (list, tuple) and len(value) > 0 and all(isinstance(entry, Tensor) for entry in value)
+
+
+def _is_plain(value: Any) -> bool:
+    return value is None or isinstance(value, bool | int | float | str)
 
 
 def _unknown_arguments(model: nn.Module, kwargs: Mapping[str, Any]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Runs the halves that ``gibq.export`` wrote, with onnxruntime, numpy and numba. It never imports torch."""
+"""Runs what ``gibq.export`` wrote, with onnxruntime, numpy and numba. It never imports torch."""
 
 from torch_gibq.errors import PacketError
 

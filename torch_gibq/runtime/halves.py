@@ -1,221 +1,94 @@
-"""A sender and a receiver on arrays. Each is an ONNX graph and the coder."""
+"""The sender and the receiver of whatever ``gibq.export`` wrote."""
 
 import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
+from torch_gibq.coding.stream import Stream
 
-from torch_gibq.coding.call_header import Input
-from torch_gibq.coding.call_packets import Group
-from torch_gibq.coding.codes.features import decode_arrived
-from torch_gibq.coding.frame import as_packets, unpadded_lengths
-from torch_gibq.coding.request import Request
-from torch_gibq.errors import PacketError, naming_errors
-
-from .description import Description, file_checksum
-from .parts import wanted_slots
-from .sessions import import_onnxruntime
-
-SLOTS = "gibq_slots"
-LENGTHS = "gibq_lengths"
+from .file_codec import ExportedCodec
+from .folder import RECEIVER_FILE, SENDER_FILE, Folder
+from .split_model import SplitReceiver, SplitSender
+from .task_codec import ExportedTaskCodec
 
 
 class _Half:
-    graph_file: str
+    _graph_file: str
 
     def __init__(
         self, folder: str | os.PathLike[str], *, threads: int | None = None, providers: Sequence[Any] | None = None
     ) -> None:
-        onnxruntime = import_onnxruntime()
-        self._description = Description.read(Path(folder))
-        path = Path(folder) / self.graph_file
-        if file_checksum(path) != self._description.graphs[self.graph_file]:
-            raise ValueError(f"{path} is damaged, or comes from another export than the tables beside it.")
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = threads or 0
-        # Workers that wait actively would take the cores from the coder and from the other half.
-        options.add_session_config_entry("session.force_spinning_stop", "1")
-        self._session = onnxruntime.InferenceSession(path, options, providers or ["CPUExecutionProvider"])
-        self._inputs = [
-            known for known in self._description.packets.header.inputs if known.name in self._description.shapes
-        ]
+        opened = Folder(folder, threads, providers)
+        self._codec: Any = None
+        if opened.kind == "task":
+            self._codec = ExportedTaskCodec(opened)
+        elif opened.kind != "split":
+            self._codec = ExportedCodec(opened)
+            self._codec.open_graphs(self._graph_file)
+        self._run = self._call_for(opened)
 
-    def _run(self, named: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        return self._session.run(None, {each.name: named[each.name] for each in self._session.get_inputs()})
+    @property
+    def sample_rate(self) -> int | None:
+        """That of an audio codec, if it is known."""
+        return getattr(self._codec, "sample_rate", None)
 
-    def _keys(self, count: int) -> list[int]:
-        return [self._description.key] * count
+    @property
+    def max_pixels(self) -> int:
+        """As for a ``LatentCodec``, whose export alone has it."""
+        return self._codec.max_pixels
 
-    def _wanted(self, samples: int, shapes: Mapping[str, Sequence[int]], named: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return which slots are sent, or raise ``ValueError`` if the graphs do not take inputs of those shapes."""
-        description = self._description
-        lengths = set()
-        for name, shape in shapes.items():
-            expected = description.shapes[name]
-            if expected == [None] and len(shape) == 1:
-                lengths.add(shape[0])
-            elif list(shape) != expected:
-                raise ValueError(f"the graph takes '{name}' of the size {expected} alone, not {list(shape)}.")
-        if len(lengths) > 1:
-            raise ValueError(f"the inputs have different numbers of tokens, {sorted(lengths)}.")
-        for unit, ranges in description.served.items():
-            count = samples if unit == "samples" else max(lengths, default=0)
-            if not any(first <= count <= last for first, last in ranges):
-                raise ValueError(f"the graph repeats the model only for {unit} in {ranges!s:.80}, not for {count}.")
-        mask = named.get(description.packets.mask or "")
-        real = None if mask is None else mask.astype(bool) == description.packets.real_flag
-        return wanted_slots(description.parts, samples, max(lengths, default=0), real)
+    @max_pixels.setter
+    def max_pixels(self, count: int) -> None:
+        self._codec.max_pixels = count
 
-    def _filled(self, named: dict[str, np.ndarray], samples: int, shapes: Mapping[str, Sequence[int]]) -> None:
-        """Add the mask of inputs without padding, if it was left out."""
-        packets = self._description.packets
-        for known in self._inputs:
-            if known.name == packets.mask and known.name not in named and known.sized_like in shapes:
-                named[known.name] = np.full((samples, *shapes[known.sized_like or ""]), packets.real_flag, known.dtype)
+    def stream(self) -> Stream:
+        """Return this end of a link that sends a packet for each frame, as ``TaskCodec.stream`` does."""
+        if not isinstance(self._codec, ExportedTaskCodec):
+            raise ValueError("only the export of a TaskCodec with quantizer='context' has a stream.")
+        return self._codec.stream()
+
+    def _call_for(self, folder: Folder) -> Callable[..., Any]:
+        raise NotImplementedError
 
 
 class Sender(_Half):
-    """Call it with arrays as you would the model; it returns one packet per sample.
+    """Call it with arrays; it returns one ``bytes`` for each sample.
 
-    Under a cap, ``max_bytes`` lowers it for all samples or for each.
+    Its call is that of the split model's sender, or the ``compress`` of a codec, without ``effort`` and ``weights``.
 
     Args:
-        folder: It needs ``sender.onnx`` and ``coder.safetensors`` from ``gibq.export``.
-        threads, providers: For onnxruntime. By default it uses all cores of the CPU.
+        folder: One from ``gibq.export``. It needs no ``receiver.onnx``, unless that is a CompressAI model's.
+        threads: For onnxruntime. By default it uses all cores.
+        providers: For onnxruntime. By default it uses the CPU.
     """
 
-    graph_file = "sender.onnx"
+    _graph_file = SENDER_FILE
 
-    def __call__(self, *args: Any, max_bytes: Any = None, **kwargs: Any) -> list[bytes]:
-        with naming_errors("Sender"):
-            named = self._named(args, kwargs)
-            samples = len(named[self._inputs[0].name])
-            if not samples:
-                return []
-            packets = self._description.packets
-            wanted = self._wanted(samples, {name: batch.shape[1:] for name, batch in named.items()}, named)
-            assumed = [known.name for known in self._inputs if known.is_optional and named[known.name].all()]
-            headers = packets.header.write({name: named[name] for name in named if name not in assumed}, samples)
-            request = Request(samples, wanted.shape[1], wanted, room=packets.frame.room(max_bytes, samples, headers))
-            slots = np.where(wanted, self._run(named)[0], 0)
-            if not np.isfinite(slots).all():
-                raise ValueError("cannot compress NaN or infinite values. Remove or mask them.")
-            payloads = self._description.code.encode(slots, request)
-            return packets.frame.write(payloads, lambda: self._keys(samples), headers)
+    def __call__(self, *args: Any, **kwargs: Any) -> list[bytes]:
+        return self._run(*args, **kwargs)
 
-    def _named(self, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, np.ndarray]:
-        names = [known.name for known in self._inputs]
-        given = {
-            **(args[0] if args and isinstance(args[0], Mapping) else dict(zip(names, args, strict=False))),
-            **kwargs,
-        }
-        if len(args) > len(names) or not given.keys() <= set(names):
-            raise ValueError(
-                f"the graph takes {names}, but got {len(args)} inputs by position and {list(kwargs or given)}."
-            )
-        named = {known.name: self._checked(given[known.name], known) for known in self._inputs if known.name in given}
-        samples = {len(batch) for batch in named.values()}
-        if len(samples) > 1:
-            raise ValueError(f"the inputs have different numbers of samples, {sorted(samples)}.")
-        self._filled(named, max(samples, default=0), {name: batch.shape[1:] for name, batch in named.items()})
-        missing = [name for name in names if name not in named]
-        if missing:
-            raise ValueError(f"the input '{missing[0]}' is missing.")
-        return named
-
-    def _checked(self, value: Any, known: Input) -> np.ndarray:
-        batch = np.asarray(value)
-        is_float = "float" in known.dtype
-        if known.role == "flags" and not np.isin(batch, (0, 1)).all():
-            raise ValueError(f"the mask '{known.name}' may hold only zeros and ones.")
-        if known.role != "flags" and batch.dtype.kind not in ("f" if is_float else "iub"):
-            raise ValueError(f"'{known.name}' must hold {known.dtype}, as in calibration, but holds {batch.dtype}.")
-        batch = batch[None] if batch.ndim == len(known.shape) else batch
-        if batch.ndim != len(known.shape) + 1 or not known.allows(batch.shape[1:], self._description.max_growth):
-            raise ValueError(f"expected a batch like {known.shape} for '{known.name}', not {list(batch.shape)}.")
-        return np.ascontiguousarray(batch, np.float32 if is_float else known.dtype)
+    def _call_for(self, folder: Folder) -> Callable[..., Any]:
+        return SplitSender(folder) if self._codec is None else self._codec.compress
 
 
 class Receiver(_Half):
-    """Call it on a list of packets, with ``None`` for a lost one; it returns the model's output as arrays.
+    """Call it on a list of packets or files; it returns the output as arrays, or as a list if their sizes differ.
 
-    Where the samples' outputs differ in size, a list takes the place of the array.
+    Its call is that of the split model's receiver, or the ``decompress`` of a codec. ``None`` is a lost packet.
 
     Args:
-        folder: It needs ``receiver.onnx`` and ``coder.safetensors`` from ``gibq.export``.
-        threads, providers: As for :class:`Sender`.
+        folder: One from ``gibq.export``. It needs no ``sender.onnx``.
+        threads: As for :class:`Sender`.
+        providers: As for :class:`Sender`.
 
     Raises:
         PacketError: If a packet is seen to be damaged or foreign, or has a size that the graph does not take.
     """
 
-    graph_file = "receiver.onnx"
+    _graph_file = RECEIVER_FILE
 
-    def __call__(self, packets: Sequence[bytes | None]) -> Any:
-        description = self._description
-        given = as_packets(packets)
-        if not given:  # The output for one blank sample shows what an empty batch looks like.
-            header = description.packets.header.usual(description.packets.mask, description.packets.real_flag)
-            return _arranged(description.output, [each[:0] for each in self._outputs(Group([0], [header], [None]))])
-        groups = description.packets.read(given, lambda: self._keys(len(given)), description.max_growth)
-        order = np.argsort([place for group in groups for place in group.places])
-        joined = [_joined(parts, order) for parts in zip(*map(self._outputs, groups), strict=True)]
-        return _arranged(description.output, joined)
+    def __call__(self, packets: Sequence[bytes | None], *args: Any, **kwargs: Any) -> Any:
+        return self._run(packets, *args, **kwargs)
 
-    def _shape_in_graph(self, name: str, usual: Sequence[int]) -> tuple[int, ...]:
-        return tuple(own or size for own, size in zip(self._description.shapes[name], usual, strict=True))
-
-    def _outputs(self, group: Group) -> list[np.ndarray]:
-        description = self._description
-        samples = len(group.places)
-        shapes = group.headers[0].shapes
-        if all(payload is None for payload in group.payloads):  # Nothing tells their size, so it is the graph's.
-            shapes = {name: self._shape_in_graph(name, shape) for name, shape in shapes.items()}
-            usual = description.packets.header.usual(description.packets.mask, description.packets.real_flag, shapes)
-            group = group._replace(headers=[usual] * samples)
-        named = {
-            known.name: np.stack([header.contents[known.name] for header in group.headers]).astype(
-                np.float32 if "float" in known.dtype else known.dtype
-            )
-            for known in self._inputs
-            if known.name in group.headers[0].contents
-        }
-        try:
-            unknown = shapes.keys() - description.shapes.keys()
-            if unknown:
-                raise ValueError(f"the graph does not take '{min(unknown)}'.")
-            self._filled(named, samples, shapes)
-            wanted = self._wanted(samples, shapes, named)
-        except ValueError as error:
-            raise PacketError(f"Receiver: packet {group.places[0]} is damaged or foreign: {error}") from None
-        slots = decode_arrived(description.code, group.payloads, Request(samples, wanted.shape[1], wanted))
-        blanks = {
-            known.name: np.zeros((samples, *shapes[known.name]), known.dtype)
-            for known in self._inputs
-            if takes_length(known, description.shapes)
-        }
-        return self._run(
-            {**blanks, **named, SLOTS: np.where(wanted, slots, 0), LENGTHS: unpadded_lengths(group.payloads)}
-        )
-
-
-def takes_length(known: Input, shapes: Mapping[str, Sequence[int | None]]) -> bool:
-    """Whether the receiver's graph is given zeros for this input, which tell it the number of tokens."""
-    return known.role == "data" and None in shapes[known.name]
-
-
-def _joined(parts: Sequence[np.ndarray], order: np.ndarray) -> Any:
-    if len({part.shape[1:] for part in parts}) == 1:
-        return np.concatenate(parts)[order]
-    samples = [sample for part in parts for sample in part]
-    return [samples[index] for index in order]
-
-
-def _arranged(outline: Any, arrays: Sequence[Any]) -> Any:
-    if isinstance(outline, dict):
-        return {name: _arranged(part, arrays) for name, part in outline.items()}
-    if isinstance(outline, list):
-        return tuple(_arranged(part, arrays) for part in outline)
-    return None if outline is None else arrays[outline]
+    def _call_for(self, folder: Folder) -> Callable[..., Any]:
+        return SplitReceiver(folder) if self._codec is None else self._codec.decompress

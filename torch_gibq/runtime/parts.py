@@ -1,11 +1,12 @@
 """The transforms of an exported bottleneck, as far as the coder must know them."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torch_gibq.coding.layout import Extent, Positions, first_real, side_by_side
+from torch_gibq.coding.layout import Extent, Positions, first_real, matching_positions, side_by_side
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,22 @@ class Part:
     """The tokens that it serves, as for ``Positions.extent``."""
     unsent: list[int]
     """The flat places among its rows and slots that a map of this size has no frequency for."""
+    area: int | None = None
+    """The positions of a map."""
+    grid: list[int] | None = None
+    """If the size of its map is free, the sides that were calibrated."""
+    frequencies: list[int] | None = None
+    """And the frequency of each slot."""
+
+    def resized(self, sides: Sequence[int]) -> tuple["Part", np.ndarray]:
+        """Return the part for a map of those sides, and the frequencies that the graphs must match."""
+        matching = matching_positions(self.grid or (), sides, 0, np.zeros(0))
+        unsent = np.flatnonzero(matching[:, self.frequencies] < 0).tolist()
+        return replace(self, rows=len(matching), unsent=unsent, area=math.prod(sides)), matching
+
+    def positions(self, length: int, real: np.ndarray | None) -> Positions:
+        """Return as much of them as a cap needs."""
+        return Positions((self.area or self.rows or length,), real if self.is_masked else None)
 
     def extent(self, samples: int, length: int, real: np.ndarray | None) -> Extent:
         rows = length if self.rows is None else self.rows

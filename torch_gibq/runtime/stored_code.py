@@ -16,6 +16,8 @@ from torch_gibq.coding.tokens import are_valid_tables
 from torch_gibq.search import grid_kinds
 from torch_gibq.search.trellis_codes import PRICED_SYMBOLS, STATE_COUNTS
 
+from .code_trees import as_tree, from_tree
+
 
 class StoredCode(NamedTuple):
     settings: dict[str, Any]
@@ -26,12 +28,15 @@ class StoredCode(NamedTuple):
     def of(cls, code: FeatureCode) -> "StoredCode":
         """Store a layer's code, or raise ``ValueError`` if the runtime could not build it again."""
         if type(code) not in _WRITERS:
-            raise ValueError(f"the runtime cannot use the code {type(code).__name__}.")
+            arrays: dict[str, np.ndarray] = {}
+            return cls({"name": "tree", "tree": as_tree(code, arrays)}, arrays)
         settings, arrays = _WRITERS[type(code)](code)
         return cls(settings, {name: as_numpy(array).copy("C") for name, array in arrays.items()})
 
     def build(self, cap: int | None) -> FeatureCode:
         """Return the code on arrays, or raise ``ValueError`` or ``LookupError`` if the entries do not make one."""
+        if self.settings["name"] == "tree":
+            return from_tree(self.settings["tree"], self.arrays)
         if self.settings["name"] == "codebooks":
             return _read_codebooks(self.arrays)
         code = _read_features(self.settings, self.arrays)

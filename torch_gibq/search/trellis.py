@@ -11,6 +11,8 @@ from torch_gibq._tensors import holds_values, is_exporting
 from .lattice import parity
 from .trellis_codes import ARRIVALS, NEXT_STATES, PRICED_SYMBOLS, trellis_points
 
+_MOST_UNROLLED_STEPS = 64
+
 
 def trellis_grids(symbols: Tensor, used: Tensor | None, states: int, stretch: int) -> Tensor:
     """Return the int8 grid of each of some float32 symbols (samples, size), stepping over those that are not used.
@@ -93,6 +95,11 @@ def _search_in_torch(
     if size == 0:
         return values, values.to(torch.int8)
     stretch = min(stretch, size)
+    if stretch > _MOST_UNROLLED_STEPS and is_exporting():
+        raise ValueError(
+            f"a graph of this trellis would repeat its search {stretch} times, and take minutes to export. Use "
+            "gibq.export, which leaves the search to the runtime, or export dequantize alone."
+        )
     offers = [offer for grid in (0, 1) for offer in _offers(values, tables.clamp(min=0), weights, cells, grid)]
     symbols, costs = (torch.stack(parts, -1) for parts in zip(*offers, strict=True))
     used = (tables >= 0).expand_as(values)

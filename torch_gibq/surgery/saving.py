@@ -23,6 +23,7 @@ _BUILDERS = {
     "TaskCodec": "layers.codec",
     "LatentCodec": "codecs.codec",
     "ImageCodec": "integrations.compressai",
+    "AudioCodec": "integrations.transformers",
     "Sender": "surgery.splitting.halves",
     "Receiver": "surgery.splitting.halves",
 }
@@ -69,8 +70,8 @@ def load(model: Any, path: str | os.PathLike[str]) -> Any:
 
     Args:
         model: The class ``TaskCodec`` may stand in for one. The file of a ``LatentCodec`` takes
-            ``LatentCodec(encoder, decoder)``. Given a CompressAI model and the file of a requantized one, the result
-            is the codec around it. Given the file of a sender or a receiver, the result is that half of the model,
+            ``LatentCodec(encoder, decoder)``. Given a model and the file of a requantized one, the result is
+            the codec around it. Given the file of a sender or a receiver, the result is that half of the model,
             which may be on the meta device and stays as it is.
         path: It may also be a ``state_dict`` that ``torch.save`` wrote, or the folder of ``save_pretrained``, from
             which only the bottleneck is taken.

@@ -10,15 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq._files import PLOT, check_output, write_plot
+from torch_gibq.errors import warn
 from torch_gibq.running.batches import Batches, calls, repeatable
 from torch_gibq.running.call import Call
 from torch_gibq.running.habits import batch_dimension
 from torch_gibq.running.models import device_of, evaluating, unwrap
-from torch_gibq.running.tasks import TaskSpec, resolve_task
+from torch_gibq.running.tasks import Classification, TaskSpec, Undecided, resolve_task
 from torch_gibq.running.tasks.base import Task
+from torch_gibq.running.tasks.inference import UNDECIDED, find_task
 
-from .inserting.attachment import attach, detach
-from .inserting.insertion import Plan, build_bottleneck, calibrate_cut, find_layers
+from .inserting.attachment import attached
+from .inserting.building import Plan, build_bottleneck
+from .inserting.insertion import calibrate_cut, find_layers
 from .splitting.halves import Receiver, Sender
 from .splitting.split import split
 from .tracing.signature import name_arguments
@@ -95,10 +98,11 @@ def sweep(
     data: Batches,
     test_data: Batches,
     *,
-    task: TaskSpec = "classification",
+    task: TaskSpec = "auto",
     quantizer: str = "ecdq",
     cap: bool = False,
     skips: bool = False,
+    ordered: bool | None = None,
     checksum: bool = False,
     quality: Callable[[Any, Tensor], float | Tensor] | None = None,
     progress: bool = True,
@@ -113,7 +117,7 @@ def sweep(
         test_data: Held-out batches, which go through a sender and a receiver. Where they have no labels, the
             original model's outputs stand in.
         quality: ``quality(output, target)``, a mean over a batch. By default accuracy, or the task's loss.
-        task, quantizer, cap, skips, checksum, progress, options: As for ``insert``.
+        task, quantizer, cap, skips, ordered, checksum, progress, options: As for ``insert``.
     """
     model = unwrap(model)
     plan = Plan(quantizer, cap, checksum, options)
@@ -126,23 +130,26 @@ def sweep(
     if len(cuts) > 1:
         data = repeatable(data)
     test_data = repeatable(test_data)
-    if next(calls(test_data, None, model), None) is None:
+    example = next(calls(test_data, None, model), None)
+    if example is None:
         raise ValueError("test_data is empty. Pass at least one batch.")
+    if task == UNDECIDED and example.target is not None and quality is None:
+        task = find_task(model, example, batch_dimension(model, example))
 
     def evaluate(halves: Halves | None, description: str) -> tuple[float, float]:
         return bytes_and_quality(model, test_data, resolved, description if progress else None, halves, quality)
 
     with evaluating(model):
         for cut in cuts:
-            calibration = calibrate_cut(model, cut, data, task, skips=skips, progress=progress)
+            calibration = calibrate_cut(model, cut, data, task, skips=skips, ordered=ordered, progress=progress)
             name = " + ".join(cut)
             resolved = calibration.task
+            if isinstance(resolved, Undecided) and quality is None:
+                resolved = Classification()
+                warn("sweep reads the outputs as logits, and gives their accuracy. For values, pass task='mse'.")
             for budget in bits:
-                attach(model, build_bottleneck(model, calibration, budget, plan, progress=progress))
-                try:
+                with attached(model, build_bottleneck(model, calibration, budget, plan, progress=progress)):
                     halves = split(model)
-                finally:
-                    detach(model)
                 points.append(SweepPoint(name, budget, *evaluate(halves, f"{name}, {budget:g} bits")))
         unquantized = evaluate(None, "unquantized")[1]
     quality_name = resolved.quality_name if quality is None else getattr(quality, "__name__", "quality")

@@ -8,15 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import (
-    ArrayLike,
-    as_eigenvalues,
-    as_non_negative,
-    check_amount,
-    check_beta,
-    check_choice,
-    check_shape,
-)
+from torch_gibq._checks import ArrayLike, as_eigenvalues, as_non_negative, check_beta, check_shape
+from torch_gibq._plain_checks import check_amount, check_choice
 
 from .cca import MIN_EIGENVALUE, critical_betas, gib_powers
 from .curve_allocation import allocate_on_curves

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import ArrayLike, as_float64, as_non_negative, check_amount, check_shape
+from torch_gibq._checks import ArrayLike, as_float64, as_non_negative, check_shape
+from torch_gibq._plain_checks import check_amount
 
 # The last search takes this many features from each side of the margin, and keeps this many partial sums.
 _MARGINAL_FEATURES = 8

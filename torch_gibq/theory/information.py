@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import ArrayLike, as_eigenvalues, as_non_negative, check_amount, check_choice
+from torch_gibq._checks import ArrayLike, as_eigenvalues, as_non_negative
+from torch_gibq._plain_checks import check_amount, check_choice
 
 from .cca import MIN_EIGENVALUE, cca, prediction_axes
 from .moments import Moments

@@ -6,14 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gibq._checks import (
-    ArrayLike,
-    as_eigenvalues,
-    as_non_negative,
-    check_amount,
-    check_choice,
-    check_shape,
-)
+from torch_gibq._checks import ArrayLike, as_eigenvalues, as_non_negative, check_shape
+from torch_gibq._plain_checks import check_amount, check_choice
 
 from .information import LOG_4, channel_information
 

@@ -15,9 +15,9 @@ from torchvision.transforms import functional as transforms
 from tqdm.auto import tqdm
 
 from torch_gibq.recipes.data.task import DataError
+from torch_gibq.recipes.reading import as_rgb
 
 from .loading import Images
-from .reading import as_rgb
 
 _NAMED_FAILURES = 5
 

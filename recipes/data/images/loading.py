@@ -2,9 +2,8 @@
 
 import difflib
 import inspect
-import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ import torchvision
 from torch.utils.data import Subset
 
 from torch_gibq.recipes.data.task import DataError
+from torch_gibq.recipes.folders import IMAGE_SUFFIXES, is_named_like_an_image, visible_files
 
 from .idx import IdxImages, has_idx_files
 
@@ -21,8 +21,6 @@ Images = Any
 
 NO_LABEL = -1
 
-_SUFFIXES = (*torchvision.datasets.folder.IMG_EXTENSIONS, ".gif", ".jfif", ".jpe", ".jp2", ".avif", ".heic", ".jxl")
-"""Those that Pillow cannot decode here are then reported one by one."""
 _TRAIN_FOLDERS = ("train", "training")
 _HELD_OUT_FOLDERS = ("val", "valid", "validation", "test", "testing")
 _FEWEST_IMAGES = 4
@@ -62,21 +60,6 @@ def load_images(data: str | Path, dataset: str | None = None, *, download: bool 
     return _image_folder(folder)
 
 
-def visible_files(folder: Path) -> Iterator[Path]:
-    """The files in a folder and its subfolders that are not hidden, in the order of their names."""
-    for parent, subfolders, names in os.walk(folder, followlinks=True):
-        place = Path(parent)
-        if any(place.samefile(above) for above in place.parents if above.is_relative_to(folder)):
-            subfolders.clear()  # A link has led back to a folder above.
-            continue
-        subfolders[:] = sorted(name for name in subfolders if not name.startswith((".", "__MACOSX")))
-        yield from (place / name for name in sorted(names) if not name.startswith("."))
-
-
-def is_named_like_an_image(path: Path) -> bool:
-    return path.name.lower().endswith(_SUFFIXES)
-
-
 def _image_folder(folder: Path) -> ImageTask:
     parts = {path.name.lower(): path for path in folder.iterdir() if path.is_dir()}
     # Without a training folder, a second held-out one can take its place.
@@ -112,7 +95,7 @@ def _files_by_class(folder: Path) -> tuple[dict[str, list[Path]], str]:
     if not files:
         found = ", ".join(sorted(path.name for path in folder.iterdir())[:5]) or "nothing"
         raise DataError(
-            f"{folder} holds no images, but {found}. It needs files that end in {' '.join(_SUFFIXES)}. "
+            f"{folder} holds no images, but {found}. It needs files that end in {' '.join(IMAGE_SUFFIXES)}. "
             "For a torchvision dataset, add --dataset."
         )
     kinds = ", ".join(kind for kind, _ in others.most_common(3))

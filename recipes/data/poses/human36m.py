@@ -101,7 +101,7 @@ def human36m_task(
         pixels, points = read(view)
         check_frame_counts(view, pixels, points)
         check_skeleton(points, str(view), unit=unit)
-        pairs = PosePairs(pixels.astype(np.float32), points.astype(np.float32), view.take.action)
+        pairs = PosePairs(pixels.astype(np.float32), points.astype(np.float32), view.take.action, str(view))
         (test if view.take.subject in TEST_SUBJECTS else train).append(pairs)
     views = len({view.camera for view in selected})
     task = lifting_task(train, test, f"Human3.6M ({layout}), {describe_views(views)}")

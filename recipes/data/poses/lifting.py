@@ -22,12 +22,14 @@ _MAX_LEFT_RIGHT_RATIO = 1.5
 class PosePairs:
     """Frames seen by a camera: ``pixels`` ``[N, 17, 2]`` and camera-frame ``points`` ``[N, 17, 3]`` in mm.
 
-    ``actions`` is one name for all frames, an array of one name per frame, or unknown.
+    ``actions`` is one name for all frames, an array of one name per frame, or unknown. So is ``clips``, for
+    frames that follow one another in time.
     """
 
     pixels: np.ndarray
     points: np.ndarray
     actions: str | np.ndarray | None = None
+    clips: str | np.ndarray | None = None
 
 
 def as_joints(array: Any, coordinates: int, name: str, *, joints: int = NUM_JOINTS) -> np.ndarray:
@@ -70,7 +72,7 @@ def lifting_task(train: Sequence[PosePairs], test: Sequence[PosePairs], source: 
         x = ((pixels - mean) / deviation).astype(np.float32)
         y = np.concatenate([pairs.points - pairs.points[:, :1] for pairs in split], dtype=np.float32)
         actions = _action_indices(split, names) if names else None
-        return Split(torch.from_numpy(x), torch.from_numpy(y).flatten(1), actions)
+        return Split(torch.from_numpy(x), torch.from_numpy(y).flatten(1), actions, _clip_starts(split))
 
     description = f"{source}: {len(train_pixels):,} training and {len(test_pixels):,} test poses"
     return RegressionTask(join(train, train_pixels), join(test, test_pixels), description, names)
@@ -78,6 +80,16 @@ def lifting_task(train: Sequence[PosePairs], test: Sequence[PosePairs], source: 
 
 def describe_views(views: int) -> str:
     return "one view" if views == 1 else f"{views} views"
+
+
+def _clip_starts(split: Sequence[PosePairs]) -> torch.Tensor | None:
+    if any(pairs.clips is None for pairs in split):
+        return None
+    starts = []
+    for pairs in split:
+        clips = np.broadcast_to(np.asarray(pairs.clips), len(pairs.pixels))
+        starts.append(np.concatenate([[True], clips[1:] != clips[:-1]])[: len(clips)])
+    return torch.from_numpy(np.concatenate(starts))
 
 
 def _action_indices(split: Sequence[PosePairs], names: Sequence[str]) -> torch.Tensor:

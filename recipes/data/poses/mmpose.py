@@ -36,7 +36,7 @@ def read_mmpose(path: Path, views: int) -> RegressionTask:
 
 
 def _read_rows(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    names, pixels, points = read_npz(path, ["imgname", "part", "S"]).values()
+    names, pixels, points = read_npz(path, ["imgname", "part", "S"], reports_unused=False).values()
     # The last channel of both is visibility.
     pixels = as_joints(pixels[..., :2] if pixels.ndim == 3 else pixels, 2, f"part in {path}")
     points = as_joints(points[..., :3] if points.ndim == 3 else points, 3, f"S in {path}")

@@ -21,15 +21,17 @@ _ROOT_SCALE = (0.3, 0.3, 1.0)  # Keeps a subject who walks far inside the ring o
 _DEFAULT_TEST_SUBJECTS = (14,)
 
 
-def film(world: np.ndarray, views: int, actions: np.ndarray | None = None) -> list[PosePairs]:
+def film(
+    world: np.ndarray, views: int, actions: np.ndarray | None = None, clips: np.ndarray | None = None
+) -> list[PosePairs]:
     """What each of the first ``views`` virtual cameras sees of poses ``[N, 17, 3]`` in mm, z up."""
     cameras = [_virtual_camera(azimuth) for azimuth in _AZIMUTHS[:views]]
-    return [PosePairs(camera.project(world), camera.to_camera_frame(world), actions) for camera in cameras]
+    return [PosePairs(camera.project(world), camera.to_camera_frame(world), actions, clips) for camera in cameras]
 
 
 def read_mocap(path: Path, views: int) -> RegressionTask:
-    """The task of an npz with ``positions``, ``root`` and ``subject``."""
-    arrays = read_npz(path, ["positions", "root", "subject"], optional=["parents", "test_subjects"])
+    """The task of an npz with ``positions``, ``root`` and ``subject``, and for sequences ``clip``."""
+    arrays = read_npz(path, ["positions", "root", "subject"], optional=["parents", "test_subjects", "clip"])
     world = _world_poses(arrays, path)
     subjects = arrays["subject"]
     test_subjects = np.ravel(arrays.get("test_subjects", _DEFAULT_TEST_SUBJECTS)).tolist()
@@ -44,7 +46,12 @@ def read_mocap(path: Path, views: int) -> RegressionTask:
         f"Motion capture {path.name} through virtual cameras, {describe_views(views)}, "
         f"subject {', '.join(map(str, test_subjects))} held out"
     )
-    return lifting_task(film(world[~held_out], views), film(world[held_out], views), source)
+    clips = arrays.get("clip", np.zeros(0))
+
+    def filmed(frames: np.ndarray) -> list[PosePairs]:
+        return film(world[frames], views, clips=clips[frames] if clips.shape == frames.shape else None)
+
+    return lifting_task(filmed(~held_out), filmed(held_out), source)
 
 
 def _world_poses(arrays: dict[str, np.ndarray], path: Path) -> np.ndarray:

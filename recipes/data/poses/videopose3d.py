@@ -74,7 +74,7 @@ def _pixel_reader(path: Path, world: dict[Take, Any]) -> Callable[[View], np.nda
 
 def _check_symmetry(path: Path) -> None:
     """COCO's skeleton has 17 joints too; the file's list of left and right joints tells it apart."""
-    stored = read_npz(path, [], optional=["metadata"]).get("metadata")
+    stored = read_npz(path, [], optional=["metadata"], reports_unused=False).get("metadata")
     details = stored.item() if stored is not None and stored.size == 1 else None
     if not isinstance(details, dict) or details.get("keypoints_symmetry") is None:
         return
@@ -87,7 +87,7 @@ def _check_symmetry(path: Path) -> None:
 
 
 def _read_takes(path: Path, key: str) -> dict[Take, Any]:
-    stored = read_npz(path, [key])[key]
+    stored = read_npz(path, [key], reports_unused=False)[key]
     subjects = stored.item() if stored.size == 1 else None
     if not isinstance(subjects, dict) or not all(isinstance(takes, dict) for takes in subjects.values()):
         raise DataError(

@@ -48,6 +48,7 @@ def test_every_layout_gives_the_ground_truth(miniature, tmp_path, layout):
     task = load_poses(tmp_path)
     miniature.check(task)
     miniature.check(load_poses(tmp_path, views=4), views=4)
+    assert task.train.starts[0] and 5 <= task.train.starts.sum() < len(task.train) / 2
     assert "the full split has 389,938 and 135,836" in task.description
     assert ("resection" in task.description) == (layout in ("world cdf and 2d", "videopose3d alone"))
 

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image, ImageCms, PngImagePlugin, features
 
 from torch_gibq.recipes.data.images.batches import ImageBatches, Preprocessing
-from torch_gibq.recipes.data.images.reading import as_rgb
+from torch_gibq.recipes.reading import as_rgb
 
 ORANGE = (204, 102, 51)
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()

@@ -73,7 +73,7 @@ def weight_shapes(channels: int) -> Weights:
 
 def exact_weights(weights: Weights) -> Weights:
     """Return float64 weights with which the predictor is exact, whatever finite ones it is given."""
-    return Weights(*(_snapped(cast(each, "float64"), WEIGHT_UNITS) for each in weights))
+    return Weights(*(snap(cast(each, "float64"), WEIGHT_UNITS) for each in weights))
 
 
 class Turn(NamedTuple):
@@ -187,10 +187,10 @@ class Canvas:
         return self._snap(sums, lowest=0)
 
     def _snap(self, activations: Array, lowest: int = -LIMIT) -> Array:
-        return _snapped(activations, ACTIVATION_UNITS, lowest) if self._is_exact else activations.clip(lowest, LIMIT)
+        return snap(activations, ACTIVATION_UNITS, lowest) if self._is_exact else activations.clip(lowest, LIMIT)
 
 
-def _snapped(numbers: Array, units: int, lowest: int = -LIMIT) -> Array:
+def snap(numbers: Array, units: int, lowest: int = -LIMIT) -> Array:
     """Round float64 to whole multiples of ``1 / units``, with ties to even."""
     # Float64 has no finer digits beside this number, so adding it rounds.
     large = 1.5 * 2**52 / units

@@ -17,14 +17,14 @@ _MOST_POSITIONS = 1 << 16
 _LEAST_ENERGY = 0.25
 
 
-class _Moments(NamedTuple):
+class Products(NamedTuple):
     """Mean products among the inputs, and between them and the targets. An input is a tap and a channel."""
 
     inputs: Tensor
     cross: Tensor
 
-    def of(self, inputs: Tensor, targets: slice) -> "_Moments":
-        return _Moments(self.inputs[inputs[:, None], inputs], self.cross[inputs, targets])
+    def of(self, inputs: Tensor, targets: slice) -> "Products":
+        return Products(self.inputs[inputs[:, None], inputs], self.cross[inputs, targets])
 
     def errors(self, weights: Tensor) -> Tensor:
         """Return each target's squared error, less that of predicting zero."""
@@ -32,10 +32,7 @@ class _Moments(NamedTuple):
 
 
 def fit_linear(training: Examples, held_out: Examples, group_edges: tuple[int, ...]) -> Tensor:
-    """Return ``Weights.linear``.
-
-    A channel's own neighbours come first, since little data settles those. All other weights start from there.
-    """
+    """Return ``Weights.linear``."""
     channels = group_edges[-1]
     axes = training.pieces.position_axes
     moments = {spacing: (_moments(training, spacing), _moments(held_out, spacing)) for spacing in set(SPACINGS[axes])}
@@ -48,13 +45,16 @@ def fit_linear(training: Examples, held_out: Examples, group_edges: tuple[int, .
         if len(inputs):
             group = slice(start, stop)
             is_own = inputs[:, None] % channels == torch.arange(start, stop)
-            known = seen.of(inputs, group)
-            weights = _best_ridge(known, unseen.of(inputs, group), _own_weights(known, is_own))
-            linear[phase, inputs, group] = weights
+            linear[phase, inputs, group] = best_weights(seen.of(inputs, group), unseen.of(inputs, group), is_own)
     return linear.unflatten(1, (TAPS, channels))
 
 
-def _moments(examples: Examples, spacing: int) -> _Moments:
+def best_weights(seen: Products, unseen: Products, is_own: Tensor) -> Tensor:
+    """A channel's own neighbours come first, since little data settles those. All other weights start from there."""
+    return _best_ridge(seen, unseen, _own_weights(seen, is_own))
+
+
+def _moments(examples: Examples, spacing: int) -> Products:
     """Every position serves every phase. Busy ones count less, or the few with large values would decide all."""
     pieces = examples.pieces
     neighbours = torch.from_numpy(taps_of(pieces.values.shape[1:3], pieces.position_axes, spacing))
@@ -71,10 +71,10 @@ def _moments(examples: Examples, spacing: int) -> _Moments:
         inputs += weighted @ taps
         cross += weighted @ examples.targets[chunk].flatten(0, 2).double()
         total += float(weight.sum())
-    return _Moments(inputs / total, cross / total)
+    return Products(inputs / total, cross / total)
 
 
-def _own_weights(moments: _Moments, is_own: Tensor) -> Tensor:
+def _own_weights(moments: Products, is_own: Tensor) -> Tensor:
     weights = torch.zeros_like(moments.cross)
     for target, column in enumerate(is_own.T):
         inputs = column.nonzero()[:, 0]
@@ -83,7 +83,7 @@ def _own_weights(moments: _Moments, is_own: Tensor) -> Tensor:
     return weights
 
 
-def _best_ridge(seen: _Moments, unseen: _Moments, start: Tensor) -> Tensor:
+def _best_ridge(seen: Products, unseen: Products, start: Tensor) -> Tensor:
     unexplained = seen.cross - seen.inputs @ start
     candidates = torch.stack([start + _solve(seen.inputs, unexplained, ridge) for ridge in _RIDGES])
     best = torch.stack([unseen.errors(weights) for weights in candidates]).argmin(0)

@@ -10,7 +10,8 @@ from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_gibq._checks import as_array, check_features
+from torch_gibq._checks import check_features
+from torch_gibq._plain_checks import as_array
 from torch_gibq._ranks import from_all_ranks
 from torch_gibq.coding.context.order import as_map
 from torch_gibq.coding.request import Request
@@ -85,6 +86,17 @@ class Pieces:
 
     def at_most(self, elements: int) -> "Pieces":
         return self[: max(1, elements // self.values[0].numel())]
+
+    def shortened(self, length: int) -> "Pieces":
+        """Cut sequences into pieces of at most that length, and drop those that hold only padding."""
+        parts = -(-self.values.shape[2] // length)
+        spare = -self.values.shape[2] % parts
+        pattern = "piece 1 (part column) feature -> (piece part) 1 column feature"
+        values = rearrange(pad(self.values, (0, 0, 0, spare)), pattern, part=parts)
+        mask = rearrange(pad(self.mask, (0, 0, 0, spare)), pattern, part=parts)
+        kept = mask.flatten(1).any(1).nonzero()[:, 0]
+        kept = kept[torch.randperm(len(kept), generator=torch.Generator().manual_seed(0))]
+        return replace(self, values=values[kept], mask=mask[kept])
 
     def chunks(self, elements: int) -> Iterator[slice]:
         count = len(self.at_most(elements))

@@ -9,7 +9,7 @@ from compressai.entropy_models import GaussianConditional
 from compressai.latent_codecs import CheckerboardLatentCodec, GaussianConditionalLatentCodec, LatentCodec
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_choice
+from torch_gibq._plain_checks import check_choice
 from torch_gibq.coding.range_coder import ENDING_BITS
 from torch_gibq.layers.conditional import ConditionalQuantizer
 

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_count
+from torch_gibq._plain_checks import check_count
 from torch_gibq.codecs import version2
 from torch_gibq.codecs.base import CodecBase
 from torch_gibq.codecs.codec import LatentCodec
 from torch_gibq.codecs.coders import LatentCoder, ScaleCoder
-from torch_gibq.codecs.model import MOST_CHANNELS, Form, Pass, Transform, Transforms
-from torch_gibq.codecs.packet import Coding
+from torch_gibq.coding.files.model import MOST_CHANNELS, Form, Pass, Transform, Transforms
+from torch_gibq.coding.files.packet import Coding
 from torch_gibq.formats.header import read_header, write_header
 from torch_gibq.layers.conditional import ConditionalQuantizer
 from torch_gibq.running.models import copy_model, unwrap
@@ -54,8 +54,8 @@ class ImageCodec(LatentCodec):
         """Return what :meth:`build` needs to know."""
         return {"architecture": type(self.model).__name__, "channels": self.form.channels, "task": self.expects_task}
 
-    @property
-    def has_hyperprior(self) -> bool:  # type: ignore[override]
+    @functools.cached_property
+    def has_side_latents(self) -> bool:  # type: ignore[override]
         return any(isinstance(each, ConditionalStandIn) for each in self.model.modules())
 
     @property

@@ -7,10 +7,12 @@ import torch
 from compressai.entropy_models import EntropyBottleneck, GaussianConditional
 from torch import nn
 
-from torch_gibq._checks import check_choice
+from torch_gibq._plain_checks import check_choice
+from torch_gibq._tensors import as_tensor
 from torch_gibq.codecs.calibration import MOST_INPUTS, Plan, calibrate_codec, sample_crops
-from torch_gibq.codecs.inputs import each_input
+from torch_gibq.codecs.probing import trial_input
 from torch_gibq.codecs.tolerance import measured_tolerance
+from torch_gibq.coding.files.inputs import each_input
 from torch_gibq.coding.grids import GRID_STATES
 from torch_gibq.errors import naming_errors
 from torch_gibq.running.tasks import TaskSpec
@@ -45,7 +47,7 @@ def requantize(
         task: A network that will read the decoded images, from 0 to 1. The sender then gives each region the step
             that the network deserves there, and searches for its sake. The receiver does not need it.
         exact: Only round, so that at ``step=1`` and ``effort=0`` the pixels are the model's own.
-        distortion: Without a task, what counts as better, as for :func:`fit_latent_codec`.
+        distortion: Without a task, what counts as better, as for ``fit_latent_codec``.
         objective: What counts in the task's output: ``"classification"``, ``"mse"``, a function of the output, or a
             loss of the outputs for the decoded and the original image. By default logits are a classification, and all
             else is ``"mse"``.
@@ -62,7 +64,7 @@ def requantize(
         check_choice("exact", exact, (False, True))
         check_choice("states", states, GRID_STATES)
         states = 0 if exact else states
-        stream = islice(each_input(() if images is None else images, axes=2, are_pixels=True), MOST_INPUTS)
+        stream = islice(each_input(() if images is None else images, 2, True, as_tensor), MOST_INPUTS)
         first = list(islice(stream, 1))
         if images is not None and not first:
             raise ValueError("images is empty. Pass at least one, or None.")
@@ -71,12 +73,13 @@ def requantize(
         codec.set_distortion(distortion)
         if task is not None and task != "mse":
             codec.set_task(task, objective, rounds=rounds)
-        crops = sample_crops(chain(first, stream), codec.geometry.strides)
+        crops = sample_crops(chain(first, stream), codec.geometry)
         if tolerance is None:
-            tolerance = measured_tolerance(codec, crops) if crops and codec.has_hyperprior else USUAL_TOLERANCE
+            tolerance = measured_tolerance(codec, crops) if crops and codec.has_side_latents else USUAL_TOLERANCE
         codec.use_own_prior(states, tolerance)
         if crops:
-            calibrate_codec(codec, crops, Plan(states, None, tolerance if codec.has_hyperprior else None, progress))
+            hint_tolerance = tolerance if codec.has_side_latents else None
+            calibrate_codec(codec, crops, Plan(states, None, hint_tolerance, progress))
     return codec
 
 
@@ -86,4 +89,4 @@ def _check_reproduces(codec: ImageCodec, model: nn.Module) -> None:
         if isinstance(layer, EntropyBottleneck | GaussianConditional):
             check_only_rounds(layer)
     with codec.running():
-        check_decodes_any_values(codec.model, codec.geometry.trial_input().to(codec.like))
+        check_decodes_any_values(codec.model, trial_input(codec.geometry).to(codec.like))

@@ -16,7 +16,7 @@ from compressai.latent_codecs import ChannelGroupsLatentCodec, LatentCodec
 from torch import Tensor, nn
 
 from torch_gibq.codecs.density import Density
-from torch_gibq.codecs.model import Pass
+from torch_gibq.coding.files.model import Pass
 
 from .bottleneck import QuantizerBottleneck
 from .conditional import ScalesAsIndexes, replace_conditionals

@@ -19,6 +19,7 @@ class Task:
     """Regression: the squared error of the output, or of the part of it that ``select`` returns."""
 
     quality_name = "mean squared error"
+    trial_loss_name = "squared error"
 
     def __init__(self, select: Callable[[Any], Tensor] | None = None) -> None:
         self._select = select or main_output
@@ -53,6 +54,10 @@ class Task:
             )
         return functional.mse_loss(ours, theirs)
 
+    def trial_loss(self, output: Any, original: Any, target: Any, mask: Tensor | None) -> Tensor:
+        """Return the loss by which a bottleneck is judged. It needs labels only if :meth:`probe` does."""
+        return self.imitation_loss(output, original, mask)
+
     def quality(self, output: Any, target: Tensor) -> float:
         return float(self.loss(output, target))
 
@@ -63,6 +68,15 @@ class Task:
     def as_target(self, output: Any) -> Tensor:
         """Return what stands in for a missing label."""
         return self._select(output)
+
+    def points(self, output: Any, mask: Tensor | None) -> Tensor | None:
+        """Return an output as rows whose mean is the best constant guess, if the task has such a form."""
+        values = real_positions(self._select(output), mask)
+        return values.reshape(len(values), -1) if values.dim() else None
+
+    def potential(self, points: Tensor) -> Tensor:
+        """Return a number for each row. Their mean, less that of the mean row, is the loss of guessing that row."""
+        return points.square().mean(-1)
 
 
 def main_output(output: Any) -> Tensor:

@@ -14,6 +14,7 @@ class Classification(Task):
     """Logits: last for vectors and tokens, on dimension 1 for maps. A single logit means two classes."""
 
     quality_name = "accuracy"
+    trial_loss_name = "KL divergence"
 
     def probe(self, output: Any, target: Any, mask: Tensor | None, random: torch.Generator) -> Tensor:
         # As if a class were drawn from the softmax: the same Fisher matrix, but with less variance.
@@ -44,6 +45,12 @@ class Classification(Task):
 
     def as_target(self, output: Any) -> Tensor:
         return self._logits(output).argmax(-1)
+
+    def points(self, output: Any, mask: Tensor | None) -> Tensor | None:
+        return real_positions(self._logits(output), mask).flatten(0, -2).softmax(-1)
+
+    def potential(self, points: Tensor) -> Tensor:
+        return torch.xlogy(points, points).sum(-1)
 
     def _logits(self, output: Any) -> Tensor:
         logits = self._select(output).float()

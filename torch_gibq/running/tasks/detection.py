@@ -23,6 +23,7 @@ class Detection(Task):
     """Reads torchvision's lists of boxes, labels and scores, and the logits and boxes of DETR and its kin."""
 
     quality_name = "overlap"
+    trial_loss_name = "loss of overlap"
 
     def __init__(self) -> None:
         super().__init__()
@@ -69,6 +70,9 @@ class Detection(Task):
 
     def as_target(self, output: Any) -> Any:
         return _objects(output)
+
+    def points(self, output: Any, mask: Tensor | None) -> None:
+        return None
 
 
 def are_detections(output: Any) -> bool:

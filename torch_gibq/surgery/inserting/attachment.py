@@ -166,10 +166,13 @@ class InsertedBottleneck(Bottleneck):
         if tensors[0].dim() == self.transforms[0].dimensions - 1:  # Layers of torch take one sample without a batch.
             return [tensor[0] for tensor in self._sent([Found(tensor[None]) for tensor in tensors], current)]
         current = current or _Pass({})
+        positions = self.positions(current.context, found)
+        site = self.site
         room = None
-        if current.headers or self._call.share < 1:  # Otherwise the quantizer's own limit is right.
-            room = self.site.frame.room(None, len(tensors[0]), current.headers, self._call.share)
-        return self(tensors, self.positions(current.context, found), room)
+        # Otherwise the quantizer's own limit is right.
+        if current.headers or self._call.share < 1 or site.bits_per_position is not None:
+            room = site.frame.room(None, len(tensors[0]), current.headers, self._call.share, positions[-1])
+        return self(tensors, positions, room)
 
     def _after_model(self, model: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
         current = self._call.current
@@ -225,6 +228,16 @@ def detach(model: nn.Module) -> InsertedBottleneck:
     return bottleneck
 
 
+@contextlib.contextmanager
+def attached(model: nn.Module, bottleneck: InsertedBottleneck) -> Iterator[None]:
+    """Put a bottleneck into the model for the block."""
+    attach(model, bottleneck)
+    try:
+        yield
+    finally:
+        detach(model)
+
+
 def bare_copy(model: nn.Module) -> nn.Module:
     """Return a copy of the structure alone, which shares the model's weights and has no bottleneck."""
     bare = copy_model(model, {id(weight): weight for weight in named_weights(model).values()})
@@ -242,7 +255,10 @@ def require_bottleneck(model: nn.Module) -> InsertedBottleneck:
     """Return the bottleneck that was inserted into exactly this model."""
     bottleneck = find_bottleneck(model)
     if bottleneck is None:
-        raise ValueError(f"{type(model).__name__} has no bottleneck. Call gibq.insert or gibq.load first.")
+        raise ValueError(
+            f"{type(model).__name__} has no bottleneck. Call gibq.insert or gibq.load first. A quantizer that you put "
+            "in yourself needs no split: call its compress and decompress."
+        )
     if not any(_owner(hook) is bottleneck for hook in model._load_state_dict_post_hooks.values()):
         raise ValueError(
             f"the bottleneck was not inserted into this {type(model).__name__}. Pass the model that it was."

@@ -1,60 +1,37 @@
 """One call that gives a place in a trained network a bit budget."""
 
-import copy
 import dataclasses
 from collections.abc import Sequence
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torch_gibq._checks import check_choice, check_count
-from torch_gibq._ranks import from_all_ranks, from_first_rank
-from torch_gibq._tensors import cpu_by_default
-from torch_gibq.layers.quantizer import build_quantizer, quantizer_named
+from torch_gibq._plain_checks import check_choice, check_count
+from torch_gibq._ranks import from_all_ranks
 from torch_gibq.running.batches import Batches, calls
 from torch_gibq.running.call import Call
 from torch_gibq.running.habits import batch_dimension
 from torch_gibq.running.models import ModelT, find_module, forget_compiled_graphs, unwrap
 from torch_gibq.running.tasks import CustomLoss, TaskSpec, resolve_task
+from torch_gibq.running.tasks.inference import UNDECIDED, find_task
+from torch_gibq.surgery.tracing.layouts import Hints
 from torch_gibq.surgery.tracing.survey import Survey, survey
 
-from .amplification import best_amplification
-from .attachment import InsertedBottleneck, attach, detach, find_bottleneck, without_nested_tensors
-from .design import design
+from .attachment import attach, detach, find_bottleneck, without_nested_tensors
+from .building import Plan, build_bottleneck
 from .measuring import Calibration, confirm_mask, measure
-
-
-class Plan(NamedTuple):
-    """What is asked of a bottleneck besides its budget."""
-
-    quantizer: str
-    cap: bool
-    checksum: bool
-    options: dict[str, Any]
-
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """Those for the quantizer's constructor."""
-        return {**self.options, "cap": True} if self.cap else self.options
-
-    def check(self, bits: float) -> None:
-        """Refuse bad arguments now, rather than after the pass over the data."""
-        if "rule" in self.options:
-            raise ValueError("insert shares the bits by the task's metric, so it takes no rule.")
-        if self.cap and quantizer_named(self.quantizer).is_fixed_rate:
-            raise ValueError(f"the packets of {self.quantizer!r} grow with the input. For a cap, choose 'trellis'.")
-        build_quantizer(self.quantizer, 1 << 12, bits, rule="mse", rows=2, **self.arguments)
 
 
 def insert(
     model: ModelT,
     after: str | Sequence[str],
     data: Batches,
-    bits: float,
-    task: TaskSpec = "classification",
+    bits: float | None = None,
+    task: TaskSpec = "auto",
     *,
+    bits_per_position: float | None = None,
+    ordered: bool | None = None,
     quantizer: str = "ecdq",
     cap: bool = False,
     skips: bool = False,
@@ -70,6 +47,7 @@ def insert(
 
     One pass over ``data`` measures the layer's features, and how errors in them move the model's output. No
     labels are needed. The model's own weights, statistics and modes stay as they are; :func:`remove` undoes it.
+    It warns if the result is little better than sending nothing.
 
     Args:
         after: The layer's name in ``model.named_modules()``, or several names. Each must run once. Their tensors
@@ -78,7 +56,13 @@ def insert(
         bits: Mean length of the packets of :func:`split`, everything included, on inputs like ``data``.
         task: ``"classification"`` for logits, ``"mse"`` for regression, ``"detection"``, a function ``task(output)``
             that returns the tensor whose squared error matters, or a loss ``task(output, y)``, which needs labels.
-        quantizer: ``"ecdq"``, ``"d4"``, ``"trellis"``, ``"block_vq"`` or ``"vmivq"``.
+            ``"auto"`` tells the first three apart by the targets and the model, and warns when in doubt.
+        bits_per_position: A budget in place of ``bits``, for each frame, token or place in the last layer's map. A cap
+            then grows and shrinks with the input.
+        ordered: Whether neighbouring positions are alike, as the frames of a motion are, and so are coded together.
+            By default that holds for maps, and not for (batch, tokens, features).
+        quantizer: ``"ecdq"``, ``"d4"``, ``"trellis"``, ``"block_vq"`` or ``"vmivq"``; or ``"auto"``, which tries
+            several on held-out samples.
         cap: Make ``bits`` a ceiling on every whole packet, which the sender's ``max_bytes`` can lower.
         skips: Also send every other tensor that crosses the cut.
         dim: Where the features lie once the batch is first, should the guess from the layers before them be wrong.
@@ -93,11 +77,14 @@ def insert(
         ValueError: With the cause, leaving the model unchanged.
     """
     root = unwrap(model)
-    plan = Plan(quantizer, cap, checksum, options)
-    plan.check(bits)
-    hints = {"skips": skips, "dim": dim, "batch_dim": batch_dim, "probes": probes}
+    budget = bits_per_position if bits is None else bits
+    if budget is None or None not in (bits, bits_per_position):
+        raise ValueError("insert needs one budget: either bits or bits_per_position.")
+    plan = Plan(quantizer, cap, checksum, options, is_per_position=bits is None)
+    plan.check(budget)
+    hints = {"skips": skips, "dim": dim, "ordered": ordered, "batch_dim": batch_dim, "probes": probes}
     calibration = calibrate_cut(root, after, data, task, **hints, distributed=distributed, progress=progress)  # type: ignore[arg-type]
-    bottleneck = build_bottleneck(root, calibration, bits, plan, distributed=distributed, progress=progress)
+    bottleneck = build_bottleneck(root, calibration, budget, plan, distributed=distributed, progress=progress)
     attach(root, bottleneck)
     forget_compiled_graphs()
     return model
@@ -119,6 +106,7 @@ def calibrate_cut(
     skips: bool = False,
     batch_dim: int | None = None,
     dim: int | None = None,
+    ordered: bool | None = None,
     probes: int = 4,
     distributed: bool = False,
     progress: bool = True,
@@ -130,32 +118,35 @@ def calibrate_cut(
     layers = find_layers(model, after)
     check_count("probes", probes)
     check_choice("batch_dim", batch_dim, (None, 0, 1))
+    check_choice("ordered", ordered, (None, False, True))
     if any(weight.is_inference() for weight in model.parameters()):
         raise ValueError("the model was built under torch.inference_mode(), so it has no gradients. Build it outside.")
     resolve_task(task)
     stream = calls(data, f"calibrating {layers[-1]}" if progress else None, model, batch_dim)
     first: list[Call] = []
 
-    def look() -> tuple[Survey, bool] | None:
+    def look() -> tuple[Survey, str | None] | None:
         first.extend(islice(stream, 1))
         if not first:
             return None
         own_dim = batch_dimension(model, first[0]) if batch_dim is None else batch_dim
-        found = survey(model, layers, first[0], skips=skips, dim=dim, batch_dim=own_dim)
-        is_detector = found.is_detector and isinstance(task, str)
+        found = survey(model, layers, first[0], skips=skips, hints=Hints(dim, ordered), batch_dim=own_dim)
         example = next(found.site.parts(first[0]))
-        site = confirm_mask(model, found, example, resolve_task("detection" if is_detector else task))
-        return found._replace(site=site), is_detector
+        name = task if isinstance(task, str) else None
+        if name is not None and found.is_detector:
+            name = "detection"
+        if name == UNDECIDED:
+            name = find_task(model, example, own_dim)
+        site = confirm_mask(model, found, example, resolve_task(name or task))
+        return found._replace(site=site), name
 
     with without_nested_tensors(model):
         surveys = [found for found in from_all_ranks(look, distributed) if found is not None]
         if not surveys:
             raise ValueError("data is empty. Pass at least one batch.")
-        found, is_detector = surveys[0]
-        if is_detector:
-            task = "detection"
-        site = dataclasses.replace(found.site, task=task if isinstance(task, str) else None)
-        resolved = resolve_task(task)
+        found, name = surveys[0]
+        site = dataclasses.replace(found.site, task=name)
+        resolved = resolve_task(name or task)
         parts = (part for call in chain(first, stream) for part in site.parts(call))
         probes = 1 if isinstance(resolved, CustomLoss) else probes
         return measure(model, found._replace(site=site), parts, resolved, probes, distributed)
@@ -168,24 +159,3 @@ def find_layers(model: nn.Module, after: str | Sequence[str]) -> list[str]:
         raise ValueError("after is empty. Name at least one layer.")
     names = {module: name for name, module in model.named_modules()}
     return list(dict.fromkeys(names[find_module(model, name)] for name in given))  # type: ignore[arg-type]
-
-
-def build_bottleneck(
-    model: nn.Module, calibration: Calibration, bits: float, plan: Plan, *, distributed: bool = False, progress: bool
-) -> InsertedBottleneck:
-    """Design the bottleneck for one budget, leaving the model as it is."""
-    site = dataclasses.replace(calibration.site, checksum=bool(plan.checksum), cap=int(bits // 8) if plan.cap else None)
-    payload_bits = site.frame.payload_bits(bits, calibration.header_bits)
-
-    def designed() -> dict[str, Tensor]:
-        parts = calibration.parts(quantizer_named(plan.quantizer).is_fixed_rate)
-        with cpu_by_default():
-            new = InsertedBottleneck()
-            new.assemble(*design(parts, payload_bits, plan.quantizer, plan.arguments), site_json=site.to_json())
-        new.amplify(best_amplification(model, copy.deepcopy(new), calibration.trials, calibration.task, progress))
-        return new.state_dict()
-
-    with torch.inference_mode(False):
-        bottleneck = InsertedBottleneck()
-        bottleneck.load_state_dict(from_first_rank(designed, distributed))
-    return bottleneck

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,20 +13,23 @@ from torch_gibq._precision import without_autocast
 from torch_gibq._ranks import from_all_ranks
 from torch_gibq._tensors import cpu_by_default, fitting_mode
 from torch_gibq.fitting.decomposition import decompose
-from torch_gibq.fitting.tally import Tally, joint_samples
+from torch_gibq.fitting.tally import Tally, is_held_out, joint_samples
 from torch_gibq.fitting.warnings import warn_of_small_calibration
 from torch_gibq.running.call import Call
 from torch_gibq.running.models import device_of, evaluating
+from torch_gibq.running.samples import Pool, Samples
 from torch_gibq.running.tasks.base import Task
 from torch_gibq.surgery.tracing.site import Site
 from torch_gibq.surgery.tracing.survey import Survey
 from torch_gibq.surgery.tracing.taps import Found, Handler, handling, hook_cut
 
-from .amplification import TrialBatches
 from .design import Part
 
 _MOST_HIDDEN_SHARE = 0.05
 _MOST_OUTPUTS = 1 << 25
+_TRIAL_FEATURES = 1 << 23
+_TRIAL_INPUTS = 1 << 25
+_TRIAL_OUTPUTS = 1 << 27
 
 
 class Calibration(NamedTuple):
@@ -37,24 +41,33 @@ class Calibration(NamedTuple):
     """For each tensor at the cut, those of all ranks."""
     header_bits: float
     """The mean length of a packet's header."""
-    trials: list[Call]
-    """A few of this rank's batches."""
-    known_parts: dict[bool, list[Part]]
+    positions: float
+    """How many real ones the last tensor has, on average."""
+    trials: Samples
+    """Some of this rank's samples."""
+    known_parts: dict[tuple[bool, bool], list[Part]]
+
+    @property
+    def held_out(self) -> Samples:
+        """The trials whose features a rehearsal leaves out."""
+        return self.trials.where(is_held_out)
 
     @fitting_mode()
-    def parts(self, is_fixed_rate: bool) -> list[Part]:
+    def parts(self, is_fixed_rate: bool, is_rehearsal: bool) -> list[Part]:
         """Return the decompositions. A fixed rate cannot favour the ends of a sequence, so they get none."""
-        if is_fixed_rate not in self.known_parts:
+        key = (is_fixed_rate, is_rehearsal)
+        if key not in self.known_parts:
             parts = []
             for index, tallies in enumerate(self.tallies):
-                most, *ends = joint_samples(tallies, not is_fixed_rate)
+                samples = joint_samples(tallies, not is_fixed_rate)
+                most, *ends = [each.without_held_out() for each in samples] if is_rehearsal else samples
                 vectors = most.samples * float(most.occurrences.sum())
                 is_sequence = len(most.rows) > most.samples
                 warn_of_small_calibration(most.samples, vectors, most.rows.shape[1], is_sequence)
                 main = decompose(most)
                 parts += [(index, main), *((index, decompose(sample, main)) for sample in ends)]
-            self.known_parts[is_fixed_rate] = parts
-        return self.known_parts[is_fixed_rate]
+            self.known_parts[key] = parts
+        return self.known_parts[key]
 
 
 def confirm_mask(model: nn.Module, survey: Survey, example: Call, task: Task) -> Site:
@@ -87,12 +100,14 @@ def measure(
     """Run the model over ``calls``, on this rank or on all."""
     site = survey.site
     dims = [layout.dim for layout in survey.layouts]
-    trials = TrialBatches(survey.output_growth)
+    trials = Pool(site.signature.batch_dim)
+    most_inputs = min(_TRIAL_INPUTS, _TRIAL_OUTPUTS / max(1, survey.output_growth))
     random = torch.Generator().manual_seed(0)
 
-    def scan() -> tuple[list[Tally], int]:
+    def scan() -> tuple[list[Tally], int, int]:
         tallies: list[Tally] = []
         header_bytes = 0
+        real_positions = 0
         with evaluating(model), torch.inference_mode(False):
             for batch in (piece for call in calls for piece in _pieces(call, survey)):
                 call = batch.to(device_of(model)).copy()
@@ -100,6 +115,7 @@ def measure(
                 header_bytes += sum(map(len, site.headers_of(named))) * (site.frame.header == "always")
                 found, gradients = _probe(model, site, call, task, random)
                 positions = site.positions(site.context(named), found, dims)
+                real_positions += int(np.broadcast_to(positions[-1].real_count(), len(found[-1].features)).sum())
                 probed = list(islice(gradients, probes))
                 del gradients  # This frees the batch's graph before the next is built.
                 with cpu_by_default(), without_autocast(found[0].features):
@@ -109,11 +125,13 @@ def measure(
                             ends = len(positions[index].ends)
                             tallies.append(Tally(layout, channels, len(found), ends))
                         tallies[index].add(each.features, [probe[index] for probe in probed], positions[index])
-                trials.offer(batch, sum(each.features.numel() for each in found))
-        return tallies, header_bytes
+                features = sum(each.features.numel() for each in found)
+                inputs = sum(map(Tensor.numel, batch.tensors()))
+                trials.offer(batch, max(features / _TRIAL_FEATURES, inputs / most_inputs))
+        return tallies, header_bytes, real_positions
 
-    shards = from_all_ranks(scan, distributed)
-    tallies = list(zip(*(own for own, _ in shards if own), strict=True))
+    shards, header_bytes, real_positions = zip(*from_all_ranks(scan, distributed), strict=True)
+    tallies = list(zip(*filter(None, shards), strict=True))
     samples = sum(tally.samples for own in tallies[:1] for tally in own)
     if samples < 2:
         raise ValueError(f"calibration needs at least 2 samples, but the data gave {samples}.")
@@ -122,7 +140,8 @@ def measure(
             f"no gradient leads from the model's output back to '{site.after}': on this data, the output does not "
             "change with these features. Cut elsewhere, or check the task."
         )
-    return Calibration(site, task, tallies, 8 * sum(count for _, count in shards) / samples, trials.calls(), {})
+    header_bits = 8 * sum(header_bytes) / samples
+    return Calibration(site, task, tallies, header_bits, sum(real_positions) / samples, trials.samples(), {})
 
 
 def _pieces(call: Call, survey: Survey) -> Iterator[Call]:

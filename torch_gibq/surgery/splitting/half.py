@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_gibq._checks import check_amount
+from torch_gibq._plain_checks import check_amount
 from torch_gibq.coding.call_header import Header, Input
 from torch_gibq.errors import PacketError
 from torch_gibq.layers.stored import entries_under
@@ -166,12 +166,12 @@ class Half(nn.Module):
                 ignored.add(name)
         return name in ignored
 
-    def encode(self, named: Mapping[str, Any], room: np.ndarray | None) -> list[bytes]:
-        """Return the payload of each sample."""
+    def encode(self, named: Mapping[str, Any], room: Callable[..., np.ndarray | None]) -> list[bytes]:
+        """Return the payload of each sample. ``room(positions=...)`` gives its most bytes."""
         context = self.site.context(named)
         found = self.site.cut.collect(self.with_blanks(named), self.run)
-        tensors = [each.features for each in found]
-        return self.bottleneck.compress(tensors, self.bottleneck.positions(context, found), room)
+        positions = self.bottleneck.positions(context, found)
+        return self.bottleneck.compress([each.features for each in found], positions, room(positions=positions[-1]))
 
     def decoder(
         self, named: Mapping[str, Any], payloads: Sequence[bytes | None]

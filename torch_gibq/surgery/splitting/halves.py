@@ -64,7 +64,7 @@ class Sender(Half):
                 self.check_is_matched(kind)
         frame = self.site.frame
         headers = self.site.signature.headers(named, samples)
-        room = frame.room(max_bytes, samples, headers)
+        room = functools.partial(frame.room, max_bytes, samples, headers)
         return frame.write(self.encode(named, room), lambda: self.checksum_keys(samples), headers)
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from torch_gibq._checks import check_amount
+from torch_gibq._plain_checks import check_amount
 from torch_gibq.running.models import evaluating, keeping_random_state, scratch_copy, unwrap
 from torch_gibq.surgery.inserting.attachment import bare_copy, require_bottleneck, without_nested_tensors
 from torch_gibq.surgery.tracing.crossing import check_cut

@@ -153,7 +153,8 @@ class SenderStream(_Stream):
             bytes([number]) if header == self._usual_header else bytes([number + _NUMBERS]) + header
             for header in half.site.signature.headers(step, samples)
         ]
-        room = frame.room(max_bytes, samples, headers)
+        room = functools.partial(frame.room, max_bytes, samples, headers)
+        room()  # A bad limit is refused before the cache moves on.
         arguments, history = self._continued(step)
         with self._running(history):
             packets = frame.write(half.encode(arguments, room), lambda: keys, headers)

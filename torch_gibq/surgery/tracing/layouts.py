@@ -1,9 +1,9 @@
 """Guesses where a tensor's channels lie, and whether its positions form a map."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from torch_gibq.coding.call_header import Input
 from torch_gibq.coding.layout import Layout, nearest_rectangle
@@ -14,6 +14,15 @@ from .taps import Tap
 MAX_CHANNELS = 1 << 13
 """The covariance and the metric of this many channels take 1 GB."""
 _MOST_CLASS_TOKENS = 5  # One, and four registers.
+_FEWEST_STEPS = 8
+_MOST_CHANGE = 0.25
+
+
+class Hints(NamedTuple):
+    """What the user says of the tensors at a cut. ``None`` leaves it to a guess."""
+
+    dim: int | None = None
+    ordered: bool | None = None
 
 
 def find_layout(
@@ -22,11 +31,11 @@ def find_layout(
     node: int,
     tap: Tap,
     shape: tuple[int, ...],
-    dim: int | None,
+    hints: Hints,
     inputs: Sequence[Input],
 ) -> tuple[Layout, list[int]]:
     """Return the layout of a tensor of that shape, with the batch first, and the sizes of its positions."""
-    dim = _feature_dim(model, flow, node, shape) if dim is None else dim
+    dim = _feature_dim(model, flow, node, shape) if hints.dim is None else hints.dim
     if not isinstance(dim, int) or not 0 < abs(dim) < len(shape):
         raise ValueError(f"dim={dim!r} is no feature dimension of '{tap.layer}', of shape {shape}.")
     if shape[dim] > MAX_CHANNELS:
@@ -34,7 +43,19 @@ def find_layout(
             f"'{tap.layer}' has {shape[dim]} features; the limit is {MAX_CHANNELS}. Cut before it is flattened."
         )
     positions = [size for axis, size in enumerate(shape) if axis not in (0, dim % len(shape))]
-    return _layout(dim, positions, inputs), positions
+    layout = _layout(dim, positions, inputs)
+    if hints.ordered is not None and hints.ordered != bool(layout.grid):
+        layout = Layout(dim, tuple(positions) if hints.ordered else ())
+    return layout, positions
+
+
+def are_neighbours_alike(signal: Tensor, length: int) -> bool:
+    """Whether an input (samples, length, features) changes clearly less from step to step than over all."""
+    if not signal.is_floating_point() or signal.shape[1:-1] != (length,) or length < _FEWEST_STEPS:
+        return False
+    signal = signal.detach().float()
+    change = signal.diff(dim=1).square().mean() / 2
+    return bool(change < _MOST_CHANGE * (signal - signal.mean((0, 1))).square().mean())
 
 
 def _layout(dim: int, positions: list[int], inputs: Sequence[Input]) -> Layout:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_gibq._plain_checks import check_amount
 from torch_gibq.coding.call_header import Header, Input
 from torch_gibq.coding.call_packets import CallPackets
 from torch_gibq.coding.frame import Frame
@@ -40,6 +41,8 @@ class Site:
     """Whether the tokens of a call may continue those in a cache."""
     counts_from_zero: bool = True
     """Whether the model, given no positions, takes 0, 1, 2 and so on. OPT and RoBERTa skip the padding instead."""
+    bits_per_position: float | None = None
+    """If the cap follows the positions of the last tensor, the bits for each."""
 
     @property
     def cut(self) -> Cut:
@@ -52,7 +55,8 @@ class Site:
 
     @property
     def packets(self) -> CallPackets:
-        return CallPackets(self.signature.header, self.checksum, self.cap, self.mask, self.real_flag)
+        header = self.signature.header
+        return CallPackets(header, self.checksum, self.cap, self.mask, self.real_flag, self.bits_per_position)
 
     @property
     def frame(self) -> Frame:
@@ -62,6 +66,8 @@ class Site:
         fields = dataclasses.asdict(self)
         if self.counts_from_zero:
             del fields["counts_from_zero"]
+        if self.bits_per_position is None:
+            del fields["bits_per_position"]
         return fields
 
     @classmethod
@@ -78,6 +84,7 @@ class Site:
                 raise TypeError("its names do not match")
             if taps[-1].is_input or not all(type(count) is int and count >= 0 for count in counts):
                 raise TypeError("its numbers are out of range")
+            check_amount("bits_per_position", site.bits_per_position or 0)
         except (LookupError, TypeError, AttributeError) as error:
             raise ValueError(f"the description of the insertion is damaged: {error}.") from error
         return site

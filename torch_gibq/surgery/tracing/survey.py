@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import PackedSequence
 
 from torch_gibq.coding.call_header import Input
 from torch_gibq.coding.layout import Layout
+from torch_gibq.errors import warn
 from torch_gibq.running.call import Call, batch_dim_of, is_tensor_list
 from torch_gibq.running.habits import positional_names, takes_list
 from torch_gibq.running.models import device_of, evaluating
@@ -22,7 +23,7 @@ from torch_gibq.running.tasks.detection import are_detections
 from .crossing import named_leaf, other_crossings
 from .dataflow import Dataflow, ModuleCall, trace
 from .language import MASK, POSITIONS, cache_argument, is_causal
-from .layouts import find_layout
+from .layouts import Hints, are_neighbours_alike, find_layout
 from .roles import choose_mask, first_roles, settle_roles
 from .signature import Signature, as_batches, name_arguments
 from .site import Site
@@ -41,7 +42,7 @@ class Survey(NamedTuple):
 
 
 def survey(
-    model: nn.Module, layers: Sequence[str], example: Call, *, skips: bool, dim: int | None, batch_dim: int
+    model: nn.Module, layers: Sequence[str], example: Call, *, skips: bool, hints: Hints, batch_dim: int
 ) -> Survey:
     """Describe the cut after some layers, from a first batch."""
     signature, named = _read_call(model, example, batch_dim)
@@ -65,7 +66,7 @@ def survey(
 
     shapes = [_shape_of(tap, flow, named, samples) for tap in taps.values()]
     found = [
-        find_layout(model, flow, *tap, shape, dim, inputs) for tap, shape in zip(taps.items(), shapes, strict=True)
+        find_layout(model, flow, *tap, shape, hints, inputs) for tap, shape in zip(taps.items(), shapes, strict=True)
     ]
     sizes = [positions for _, positions in found]
     mask, real_flag = choose_mask(inputs, named, sizes)
@@ -81,8 +82,24 @@ def survey(
         or _counts_from_zero(model, signature, named),
     )
     layouts = [Layout(layout.dim) if masked else layout for (layout, _), masked in zip(found, is_masked, strict=True)]
+    _check_order(hints.ordered, site, layouts[-1], sizes[-1], named)
     given = samples * sum(math.prod(known.shape) for known in signature.inputs)
     return Survey(site, layouts, sum(map(Tensor.numel, tensors_within(output))) / max(1, given), are_detections(output))
+
+
+def _check_order(
+    ordered: bool | None, site: Site, layout: Layout, size: Sequence[int], named: Mapping[str, Tensor]
+) -> None:
+    if ordered and not layout.grid:
+        cause = f"the mask '{site.mask}' may hide some of them" if size else "it has none"
+        raise ValueError(f"ordered=True codes all positions of '{site.after}' together, but {cause}.")
+    if ordered is not None or layout.grid or site.mask or len(size) != 1:
+        return
+    if any(are_neighbours_alike(signal, size[0]) for signal in named.values()):
+        warn(
+            f"The {size[0]} positions of '{site.after}' are coded one by one, as tokens, although neighbours in the "
+            "input are alike. If they are steps in time, ordered=True needs far fewer bits. Else pass ordered=False."
+        )
 
 
 def _read_call(model: nn.Module, example: Call, batch_dim: int) -> tuple[Signature, dict[str, Tensor]]:

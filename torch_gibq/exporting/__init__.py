@@ -1,0 +1,1 @@
+"""Writes split models and codecs as the folders that ``torch_gibq.runtime`` runs."""

@@ -1,1 +1,0 @@
-"""The halves of a model as ONNX graphs."""

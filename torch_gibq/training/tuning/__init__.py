@@ -1,0 +1,1 @@
+"""Fine-tuning, judged on held-out data."""
