@@ -10,15 +10,14 @@ from types import SimpleNamespace
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm.auto import tqdm
 
 import torch_gibq as gibq
-from torch_gibq._files import write_plot
 from torch_gibq.codecs.distortions import spectral_loss
 from torch_gibq.recipes.folders import is_named_like_a_sound, visible_files
 from torch_gibq.recipes.outputs import CLIP_WRITER, RESULTS, prepare_folder, write_json
+from torch_gibq.recipes.plots import plot_rate_curves
 from torch_gibq.recipes.tables import format_table
 
 from .opening import is_python_file, own_model
@@ -134,16 +133,7 @@ def _report(points: list[dict[str, Any]], settings: dict[str, Any], folder: Path
     rows = [{"model": f"{point['codec']} {point['setting']}", **point} for point in points]
     print(format_table(rows, {"kbps": ("kbit/s", ".2f"), "spectral_distance": ("Spectral distance", ".4f")}))
     write_json(folder / RESULTS, {"settings": settings, "points": points})
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
-    for codec in dict.fromkeys(point["codec"] for point in points):
-        curve = [(point["kbps"], point["spectral_distance"]) for point in points if point["codec"] == codec]
-        if curve[0][0] is None:
-            axes.axhline(curve[0][1], color="gray", linestyle=":", label=codec)
-        else:
-            axes.plot(*zip(*sorted(curve), strict=True), marker="o", label=codec)
-    axes.set(xlabel="kbit/s", ylabel="spectral distance (less is better)")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    write_plot(folder / _PLOT, figure, dpi=150)
+    rows = [{**point, "model": point["codec"], "bits": point["kbps"]} for point in points]
+    label = "Spectral distance (less is better)"
+    plot_rate_curves(folder / _PLOT, rows, "spectral_distance", label, settings["data"], rate_label="kbit/s")
     print(f"The codec, the table, {_PLOT} and the clips are in {folder}.")

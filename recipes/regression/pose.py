@@ -8,11 +8,12 @@ from tqdm.auto import tqdm
 from torch_gibq.recipes.data import RegressionTask, load_poses
 from torch_gibq.recipes.metrics import errors_by_action, format_action_table, pose_errors
 from torch_gibq.recipes.outputs import RESULTS, prepare_folder
+from torch_gibq.recipes.plots import plot_rate_curves
 from torch_gibq.recipes.tables import format_table
 
 from .network import NetworkSettings, QuantizerName
-from .plots import plot_rate_curves, plot_skeletons
 from .sequences import compare_over_time, savings
+from .skeletons import plot_skeletons
 from .sweep import Point, Sweep, as_budgets
 
 

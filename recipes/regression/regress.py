@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from torch_gibq.recipes.data.arrays import load_arrays
+from torch_gibq.recipes.plots import plot_rate_curves
 from torch_gibq.recipes.tables import format_table
 
 from .network import NetworkSettings, QuantizerName
-from .plots import plot_rate_curves
 from .sweep import Sweep, as_budgets
 
 _LINEAR_BUDGETS = (16, 32, 64)

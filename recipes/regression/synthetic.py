@@ -8,11 +8,11 @@ import numpy as np
 
 from torch_gibq import Moments
 from torch_gibq.recipes.data import gaussian_model, load_covariances, sample_gaussian
+from torch_gibq.recipes.plots import plot_rate_curves
 from torch_gibq.recipes.tables import format_table
 from torch_gibq.theory.information import task_distortion_bound, task_rate_bound
 
 from .network import NetworkSettings, QuantizerName
-from .plots import plot_rate_curves
 from .sweep import Sweep, as_budgets
 
 _LINEAR_BUDGETS = (50, 100, 150, 200, 250)

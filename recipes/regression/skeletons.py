@@ -1,9 +1,6 @@
-"""The pictures of ``gibq synthetic`` and ``gibq pose``. None needs a display."""
+"""Draws decoded poses over the true ones, without a display."""
 
-import textwrap
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -13,36 +10,8 @@ from torch_gibq._files import write_plot
 from torch_gibq.recipes.data.poses.skeleton import BONES
 
 _DPI = 120
-_TITLE_COLUMNS = 90
 _SKELETONS = 6
 _VIEWS = (("Camera's view", 0), ("Side view", 2))  # With the coordinate that runs across the page.
-
-
-def plot_rate_curves(
-    path: Path,
-    rows: Sequence[dict[str, Any]],
-    key: str,
-    axis_label: str,
-    title: str,
-    bound: tuple[Sequence[float], Sequence[float]] | None = None,
-) -> None:
-    """Draw each model's ``key`` against its real bits. A model without bits is a level line."""
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
-    axes = figure.subplots()
-    for model in dict.fromkeys(row["model"] for row in rows):
-        bits, errors = zip(*((row["bits"], row[key]) for row in rows if row["model"] == model), strict=True)
-        if bits[0] is None:
-            axes.axhline(errors[0], color="gray", linestyle=":", label=model)
-        else:
-            axes.plot(bits, errors, marker="o", label=model)
-    if bound is not None:
-        axes.plot(*bound, color="black", linestyle="--", linewidth=1, label="bound for any codec")
-    axes.set(xlabel="Real bits per sample", ylabel=axis_label)
-    axes.set_xlim(0, 1.02 * axes.get_xlim()[1])
-    axes.set_title(textwrap.fill(title, _TITLE_COLUMNS), fontsize="small")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    write_plot(path, figure, _DPI)
 
 
 def plot_skeletons(path: Path, decoded: Tensor, true: Tensor, title: str) -> None:
