@@ -13,7 +13,6 @@ from support import run_python
 from torch_gibq._precision import full_precision
 
 backends = torch.backends
-needs_options = pytest.mark.skipif(not hasattr(backends, "fp32_precision"), reason="needs torch 2.9")
 DEVICES = {"cpu": "mkldnn", "cuda": "cuda"}
 OPERATIONS = ("matmul", "conv", "rnn")
 CHOICES = [
@@ -62,7 +61,6 @@ def history(uses_context):
     return states
 
 
-@needs_options
 @pytest.mark.slow
 def test_any_mix_of_options_is_overruled_and_then_behaves_as_if_untouched(tmp_path):
     for name in ("with", "without"):
@@ -70,7 +68,6 @@ def test_any_mix_of_options_is_overruled_and_then_behaves_as_if_untouched(tmp_pa
     assert json.loads((tmp_path / "with").read_text()) == json.loads((tmp_path / "without").read_text())
 
 
-@needs_options
 def test_products_and_convolutions_are_exact_under_bfloat16_and_autocast():
     x = torch.randn(2, 64, 64, 64)
     weight = torch.randn(64, 64, 3, 3)
@@ -85,7 +82,6 @@ def test_products_and_convolutions_are_exact_under_bfloat16_and_autocast():
             torch.testing.assert_close(results(), expected, rtol=0, atol=0)
 
 
-@needs_options
 def test_overlapping_users_keep_the_setting_until_the_last_leaves_even_by_an_error():
     before = everything()
     first = contextlib.ExitStack()
@@ -97,22 +93,6 @@ def test_overlapping_users_keep_the_setting_until_the_last_leaves_even_by_an_err
     assert everything() == before
 
 
-def flags_of_older_releases():
-    """Hide the newer options, as torch before 2.9 does not have them."""
-    vars(torch._C).pop("_get_fp32_precision_getter", None)
-    torch.set_float32_matmul_precision("medium")
-    with full_precision(on("cuda")):
-        inside = [torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32]
-    return [inside, [torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32]]
-
-
-@pytest.mark.slow
-def test_the_flags_of_older_releases_are_overruled_and_restored(tmp_path):
-    run_python(__file__, "older", tmp_path / "flags")
-    assert json.loads((tmp_path / "flags").read_text()) == [["highest", False], ["medium", True]]
-
-
 if __name__ == "__main__":
     case, path = sys.argv[1:]
-    result = flags_of_older_releases() if case == "older" else history(case == "with")
-    Path(path).write_text(json.dumps(result))
+    Path(path).write_text(json.dumps(history(case == "with")))

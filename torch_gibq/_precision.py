@@ -18,12 +18,7 @@ def without_autocast(tensor: Tensor) -> contextlib.AbstractContextManager[object
 @contextlib.contextmanager
 def full_precision(tensor: Tensor) -> Iterator[None]:
     """A context in which ``tensor``'s device does not lower float32 to TF32 or bfloat16, by autocast or by itself."""
-    if not hasattr(torch._C, "_get_fp32_precision_getter"):
-        setting = _WITHOUT_TF32
-    elif tensor.device.type == "cuda":
-        setting = _IEEE_ON_CUDA
-    else:
-        setting = _IEEE_ON_ONEDNN
+    setting = _IEEE_ON_CUDA if tensor.device.type == "cuda" else _IEEE_ON_ONEDNN
     with without_autocast(tensor), setting:
         yield
 
@@ -74,7 +69,7 @@ class _SharedSetting:
 
 @contextlib.contextmanager
 def _ieee_options(backend: str) -> Iterator[None]:
-    """From torch 2.9 on, kernels follow a tree of options. The older flags set these too, but may raise when read.
+    """Kernels follow a tree of options. The older flags set these too, but may raise when read.
 
     An option that inherits reads as its parent's value, and would stop inheriting if that were written back. So this
     sets the backend's own option, and then only those of the operations that do not follow it.
@@ -93,17 +88,5 @@ def _ieee_options(backend: str) -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def _flags_without_tf32() -> Iterator[None]:
-    """Before torch 2.9, one flag covers cuDNN, and another the matrix products of all devices."""
-    with contextlib.ExitStack() as undo:
-        undo.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)
-        undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-        torch.backends.cudnn.allow_tf32 = False
-        torch.set_float32_matmul_precision("highest")
-        yield
-
-
 _IEEE_ON_CUDA = _SharedSetting(functools.partial(_ieee_options, "cuda"))
 _IEEE_ON_ONEDNN = _SharedSetting(functools.partial(_ieee_options, "mkldnn"))
-_WITHOUT_TF32 = _SharedSetting(_flags_without_tf32)

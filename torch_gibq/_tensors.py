@@ -19,8 +19,8 @@ def is_traced() -> bool:
 
 
 def is_exporting() -> bool:
-    """Whether the graph that is being traced must stand alone. An old torch cannot tell that from compiling."""
-    return torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)()
+    """Whether the graph that is being traced must stand alone."""
+    return torch.jit.is_tracing() or torch.compiler.is_exporting()
 
 
 def holds_values(tensor: Tensor) -> bool:
