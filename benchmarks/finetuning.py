@@ -6,6 +6,7 @@ samples serve ``insert`` and ``finetune``. A seed orders them, which decides the
 
 import argparse
 import copy
+import itertools
 import statistics
 import warnings
 from collections.abc import Callable, Iterator
@@ -28,7 +29,7 @@ class Case(NamedTuple):
     tail: nn.Module
     inputs: dict[str, Tensor]
     task: str
-    bits: int
+    budgets: tuple[int, ...]
     sizes: tuple[int, ...]
     new_samples: int
     batch_size: int
@@ -59,7 +60,7 @@ def resnet(folder: Path) -> Case:
     head = nn.Sequential(*list(model.children())[:7], model.layer4[0])
     features = torch.cat([head(batch) for batch in images.split(20)])
     tail = Tail(nn.Sequential(model.layer4[1], model.global_pool, model.fc))
-    return Case("ResNet-18", tail, {"features": features}, "classification", 256, (32, 256, 700), 300, 16, 80)
+    return Case("ResNet-18", tail, {"features": features}, "classification", (256,), (32, 256, 700), 300, 16, 80)
 
 
 class BertTail(nn.Module):
@@ -103,7 +104,7 @@ def distilbert(folder: Path) -> Case:
     features = torch.cat([model.distilbert(*batch).last_hidden_state for batch in batches])
     torch.testing.assert_close(tail(features[:8], mask[:8]), expected, atol=1e-3, rtol=1e-3)
     inputs = {"features": features, "attention_mask": mask}
-    return Case("DistilBERT", tail, inputs, "classification", 40, (32, 256, 2000), 1000, 32, 80)
+    return Case("DistilBERT", tail, inputs, "classification", (40, 96), (32, 256, 2000), 1000, 32, 80)
 
 
 def poses(path: Path) -> Case:
@@ -115,9 +116,8 @@ def poses(path: Path) -> Case:
     torch.manual_seed(0)
     network = trained_network(task)
     inputs = {"features": network[:CUT](task.test.x).detach()}
-    return Case(
-        "Pose network", Tail(network[CUT:]), inputs, "mse", 48, (32, 256, 2000), 4000, 128, 300, inserts_anew=True
-    )
+    tail = Tail(network[CUT:])
+    return Case("Pose network", tail, inputs, "mse", (24, 48), (32, 256, 2000), 4000, 128, 300, inserts_anew=True)
 
 
 @torch.no_grad()
@@ -136,7 +136,7 @@ def measure(case: Case, model: nn.Module, batches: list[dict[str, Tensor]]) -> t
     return float(loss), 8 * statistics.fmean(len(packet) for part in packets for packet in part)
 
 
-def trials(case: Case, size: int) -> Iterator[tuple[float, float, float]]:
+def trials(case: Case, budget: int, size: int) -> Iterator[tuple[float, float, float]]:
     """Yield, for each seed, the loss after tuning over that before, and the bits over the budget before and after."""
 
     def batches(samples: Tensor, batch_size: int) -> list[dict[str, Tensor]]:
@@ -148,19 +148,20 @@ def trials(case: Case, size: int) -> Iterator[tuple[float, float, float]]:
             order = torch.randperm(len(case.inputs["features"]))
             new = batches(order[-case.new_samples :], 100)
             data = batches(order[:size], case.batch_size)
-            inserted = gibq.insert(copy.deepcopy(case.tail), "cut", data, case.bits, case.task, progress=False)
+            inserted = gibq.insert(copy.deepcopy(case.tail), "cut", data, budget, case.task, progress=False)
             loss_before, bits_before = measure(case, inserted, new)
         model = copy.deepcopy(inserted)
         data = batches(order[torch.randperm(size)], case.batch_size)
         gibq.finetune(model, data, steps=case.steps, progress=False)
         loss, bits = measure(case, model, new)
-        yield loss / loss_before, bits_before / case.bits, bits / case.bits
+        yield loss / loss_before, bits_before / budget, bits / budget
 
 
 def rows(case: Case) -> Iterator[list[str]]:
-    for size in case.sizes:
-        columns = zip(*trials(case, size), strict=True)
-        yield [case.name, f"{size:,}", *(", ".join(f"{ratio - 1:+.1%}" for ratio in column) for column in columns)]
+    for budget, size in itertools.product(case.budgets, case.sizes):
+        columns = zip(*trials(case, budget, size), strict=True)
+        cells = (", ".join(f"{ratio - 1:+.1%}" for ratio in column) for column in columns)
+        yield [case.name, str(budget), f"{size:,}", *cells]
 
 
 def main() -> None:
@@ -172,7 +173,7 @@ def main() -> None:
     torch.set_flush_denormal(True)  # Tiny weights and gradients would slow it several times.
     warnings.simplefilter("ignore", gibq.FitWarning)
     table = (row for name, case in cases.items() if paths[name] for row in rows(case(paths[name])))
-    header = ("Model", "Samples", "Change in loss", "Bits over the budget, before", "After")
+    header = ("Model", "Bits", "Samples", "Change in loss", "Bits over the budget, before", "After")
     print_table("Fine-tuning, by seed", header, table)
 
 
