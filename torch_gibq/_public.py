@@ -25,7 +25,8 @@ from .surgery.splitting.split import split
 from .surgery.sweeping import sweep
 from .theory.allocation import allocate_bits
 from .theory.moments import Moments
-from .training.calibration import calibrate, cca_init
+from .training.calibration import calibrate
+from .training.canonical import cca_init
 from .training.finetuning import finetune
 from .training.linear import fit_codec
 from .training.recording import record

@@ -1,10 +1,15 @@
 """`fit_latent_codec` serves many kinds of autoencoder, or says why not."""
 
+import copy
+import itertools
+
+import numpy as np
 import pytest
 import torch
 from pictures import cosine_transforms, error, pictures
 from support import has_state, snapshot
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import torch_gibq as gibq
 
@@ -181,3 +186,29 @@ def test_bad_input_is_named(change, message):
     arguments = {"encoder": encoder, "decoder": decoder, "data": pictures(2), "bits_per_position": 24}
     with pytest.raises(ValueError, match=message):
         gibq.fit_latent_codec(**arguments | change)
+
+
+def unchanged_sequences():
+    """An encoder and a decoder that take nothing but `(batch, 2, time)`, and change nothing."""
+    layer = nn.Conv1d(2, 2, 1, bias=False)
+    nn.init.dirac_(layer.weight)
+    return layer, copy.deepcopy(layer)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [lambda x: x, list, lambda x: DataLoader(TensorDataset(x, x[:, 0, 0]), 64)])
+def test_many_inputs_in_order_are_sampled_to_their_end(form):
+    def recording():
+        return torch.randn(9000, 2, 16) * torch.where(torch.arange(9000) < 4500, 0.25, 1.0)[:, None, None]
+
+    codec = gibq.fit_latent_codec(*unchanged_sequences(), form(recording()), 8, states=0, progress=False)
+    quantizer = codec.coders["context"].quantizers[0]
+    packets = quantizer.compress(recording()[::10].mT)
+    assert 8 * np.mean(list(map(len, packets))) / 16 == pytest.approx(8, rel=0.05)
+
+
+@pytest.mark.slow
+def test_an_endless_stream_is_cut_short_with_a_warning():
+    endless = (torch.randn(2, 16) for _ in itertools.count())
+    with pytest.warns(gibq.FitWarning, match="only their first 2048 batches"):
+        gibq.fit_latent_codec(*unchanged_sequences(), endless, 8, states=0, progress=False)

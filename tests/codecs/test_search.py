@@ -157,3 +157,12 @@ def test_the_search_does_not_swallow_an_error_of_the_model(codec):
     sender.write_latents = only_once
     with pytest.raises(ValueError, match="broken"):
         sender.compress(pictures(1))
+
+
+def test_a_task_that_gives_values_is_not_taken_for_a_classifier(codec):
+    def brightness(x):  # As a logit, this would be so sure that no error counts.
+        return 100 + 50 * x[..., :8, :8].mean((1, 2, 3))[:, None]
+
+    x = pictures(1)
+    files = [copy.deepcopy(codec).set_task(brightness, objective).compress(x) for objective in (None, "mse")]
+    assert files[0] == files[1] != copy.deepcopy(codec).set_task(brightness, "classification").compress(x)

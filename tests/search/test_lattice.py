@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from torch_gibq import nearest_d4
-from torch_gibq.search.lattice import D4_SECOND_MOMENT
 
 NEARBY = torch.tensor([point for point in itertools.product(range(-3, 4), repeat=4) if sum(point) % 2 == 0])
 
@@ -31,7 +30,7 @@ def test_the_measured_second_moment_is_that_of_d4():
     points = 2 * torch.rand(500_000, 4, dtype=torch.float64)
     measured = (points - nearest_d4(points)).square().mean() / 2**0.5  # A cell has volume 2.
     assert measured == pytest.approx(0.0766, abs=1e-4)
-    assert measured == pytest.approx(D4_SECOND_MOMENT, abs=1e-4)
+    assert measured == pytest.approx(13 / (120 * 2**0.5), abs=1e-4)  # The closed form of Conway and Sloane.
 
 
 @pytest.mark.parametrize("shape", [(), (3,), (4, 5)])

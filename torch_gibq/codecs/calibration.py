@@ -29,6 +29,7 @@ from .coders import ContextCoder
 from .sender import JudgedSource
 
 MOST_INPUTS = 4096
+"""So many are fetched from a loader."""
 _MOST_CROPS = 512
 _CROP_SIDE = 256
 """In pixels for an image, and in positions of the latent for a sequence."""
@@ -63,12 +64,17 @@ def sample_crops(inputs: Iterable[Tensor], geometry: Geometry) -> list[Tensor]:
     return kept
 
 
-def calibrate_codec(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> None:
-    """Give a codec its context coder. Of the coders that it has, only the model's own rounding stays."""
-    held_out = min(len(crops) // 4, _MOST_HELD_OUT) if plan.states else 0
+def calibrate_codec(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> Sequence[Tensor]:
+    """Give a codec its context coder. Of the coders that it has, only the model's own rounding stays.
+
+    Returns:
+        The crops that it was judged on. They were held out of the fit, unless there are only a few.
+    """
+    needs_judging = plan.states or plan.bits_per_position is not None
+    held_out = min(len(crops) // 4, _MOST_HELD_OUT) if needs_judging else 0
     pieces = _pieces_of_latents(codec, crops[held_out:], plan)
-    judged = crops[: held_out or _MOST_HELD_OUT] if plan.states else []
-    sources = [JudgedSource(codec, crop) for crop in judged]
+    judged = crops[: held_out or _MOST_HELD_OUT]
+    sources = [JudgedSource(codec, crop) for crop in judged if plan.states]
     states = _best_states(codec, pieces, sources, plan) if plan.states else 0
     _fit_coder(codec, pieces, states, plan, NETWORK_STEPS // len(pieces))
     _amplify(codec, sources, OCTAVES, plan)
@@ -77,6 +83,7 @@ def calibrate_codec(codec: LatentCodec, crops: Sequence[Tensor], plan: Plan) -> 
         goal = Goal(quantizer.grid, plan.bits_per_position)
         with fitting_mode():
             warn_of_poor_fit(type(codec).__name__, quantizer.code, pieces[0], goal)
+    return judged
 
 
 def _best_states(codec: LatentCodec, pieces: Sequence[Pieces], sources: Sequence[Source], plan: Plan) -> int:
@@ -152,7 +159,7 @@ def _centred_latents(codec: LatentCodec, crop: Tensor) -> Iterator[tuple[Tensor,
             return iter([(latent, latent)])
         writer = Writer(codec.setting(Coding.ROUNDING, Rate(0))._replace(keeps_densities=False))
         codec.write_latents(writer, padded)
-    return ((y if means is None else y - means, scales) for y, scales, means, _ in writer.latents)
+    return ((y if means is None else y - means, scales) for y, _, scales, means in writer.latents)
 
 
 def _random_crops(x: Tensor, geometry: Geometry, chance: random.Random) -> Iterator[Tensor]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d
 
 from torch_gibq._plain_checks import check_count
@@ -14,8 +14,9 @@ from torch_gibq.coding.context.order import as_map
 from torch_gibq.coding.files.geometry import cropped
 from torch_gibq.coding.files.model import Transform
 from torch_gibq.coding.files.regions import REACH
-from torch_gibq.running.tasks import Classification, CustomLoss, TaskSpec, resolve_task
-from torch_gibq.running.tasks.base import Task, UnequalOutputsError, main_output
+from torch_gibq.running.tasks import CustomLoss, TaskSpec, resolve_task
+from torch_gibq.running.tasks.base import Task, UnequalOutputsError
+from torch_gibq.running.tasks.inference import UNDECIDED, task_of_output
 
 from .distortions import Distortion, Measure, running, with_gradients
 
@@ -38,7 +39,7 @@ class Downstream(Distortion):
             raise ValueError(f"task must be a network that takes images, or 'mse', but is {network!r}.")
         self.network = network
         self.rounds = rounds
-        self.task = None if objective is None else resolve_task(objective)
+        self.task = None if objective in (None, UNDECIDED) else resolve_task(objective)
 
     def against(self, original: Tensor) -> Measure:
         with running(self.network), torch.inference_mode(False), torch.no_grad():
@@ -82,9 +83,7 @@ class Downstream(Distortion):
             return torch.cat([torch.autograd.grad(probe, latent, retain_graph=True)[0] for probe in probes])
 
     def _task_for(self, output: Any) -> Task:
-        """By default, one score for each class or anything called logits is a classification."""
         if self.task is not None:
             return self.task
-        if main_output(output).dim() <= 2 or hasattr(output, "logits"):
-            return Classification()
-        return Task()
+        network = self.network if isinstance(self.network, nn.Module) else nn.Identity()
+        return resolve_task(task_of_output(network, output, None, "objective"))

@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Iterable
-from itertools import chain, islice
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from torch_gibq.coding.files.inputs import each_array, each_input
 from torch_gibq.coding.files.model import MOST_SAMPLE_RATE, Form, read_form
 from torch_gibq.coding.grids import GRID_STATES
 from torch_gibq.errors import naming_errors, warn
+from torch_gibq.running.samples import representative
 
 from .calibration import MOST_INPUTS, Plan, calibrate_codec, sample_crops
 from .codec import LatentCodec
@@ -24,7 +25,6 @@ from .probing import INPUT_ERRORS, UnsuitedSizesError
 _EXAMPLE_SIDES = {1: 1 << 16, 2: 256}
 _MOST_AUDIO_CHANNELS = 8
 _PIXEL_SLACK = 0.01
-_JUDGED_CROPS = 8
 _LEAST_GAIN_OVER_NOTHING = 0.1
 
 
@@ -70,7 +70,7 @@ def fit_latent_codec(
         _check_budget(bits_per_position, kbps, sample_rate)
         check_choice("states", states, GRID_STATES)
         codec = LatentCodec(encoder, decoder)
-        arrays = each_array(data)
+        arrays = each_array(representative(data, MOST_INPUTS))
         first = next(arrays, None)
         if first is None or not math.prod(first.shape):
             raise ValueError("data is empty.")
@@ -89,12 +89,11 @@ def fit_latent_codec(
 
 def fit_to_budget(codec: LatentCodec, inputs: Iterable[Tensor], plan: Plan) -> None:
     """Calibrate a codec that knows its sizes, and whose model has no prior of its own."""
-    crops = sample_crops(islice(inputs, MOST_INPUTS), codec.geometry)
+    crops = sample_crops(inputs, codec.geometry)
     if not crops:
         raise ValueError("data is empty.")
     codec.set_form(read_form(codec.form._replace(peak=_peak_of(crops))))
-    calibrate_codec(codec, crops, plan)
-    _warn_if_useless(codec, crops[:_JUDGED_CROPS])
+    _warn_if_useless(codec, calibrate_codec(codec, crops, plan))
 
 
 def _check_budget(bits_per_position: float | None, kbps: float | None, sample_rate: int | None) -> None:
@@ -155,7 +154,7 @@ def _peak_of(crops: list[Tensor]) -> float | None:
     return max(-least, most)
 
 
-def _warn_if_useless(codec: LatentCodec, crops: list[Tensor]) -> None:
+def _warn_if_useless(codec: LatentCodec, crops: Sequence[Tensor]) -> None:
     """The usual cause is data in another range than the model was trained on."""
     ours = 0.0
     flat = 0.0

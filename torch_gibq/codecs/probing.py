@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_gibq.coding.files.geometry import Geometry, Trial
 from torch_gibq.coding.files.model import LatentModel, Transform
-from torch_gibq.coding.files.passes import Mirror, Replay
+from torch_gibq.coding.files.passes import Latent, Recorder, Replay
 
 STRIDES = sorted(odd << power for odd in (1, 3, 5, 7, 9) for power in range(10) if odd << power <= 512)
 INPUT_ERRORS = (RuntimeError, AssertionError, LookupError, TypeError)
@@ -75,7 +75,7 @@ def _geometry_with(try_input: Callable[[Tensor], Trial], channels: int, strides:
 def try_input(model: LatentModel, layers: nn.Module, like: Tensor, x: Tensor) -> Trial:
     """Send an input through a model and back, and note what its ``layers`` took."""
     x = x.to(like)
-    mirror = Mirror(model.has_side_latents)
+    recorder = Recorder()
     output_bytes = [x.nbytes]
 
     def note_size(layer: nn.Module, args: Any, output: Any) -> None:
@@ -86,12 +86,12 @@ def try_input(model: LatentModel, layers: nn.Module, like: Tensor, x: Tensor) ->
         for layer in layers.modules():
             if not isinstance(layer, torch.jit.ScriptModule):  # It takes no hooks.
                 hooks.enter_context(layer.register_forward_hook(note_size))
-        layout = model.write_latents(mirror, x)
+        layout = model.write_latents(recorder, x)
+        shapes = _main_shapes(recorder.latents, model.has_side_latents)
         before_decoding = sum(output_bytes)
-        decoded = model.read_latents(Replay(mirror.answers), layout)
+        decoded = model.read_latents(Replay(latent.values for latent in recorder.latents), layout)
     if decoded.shape != x.shape:
         raise RuntimeError(f"an input of {tuple(x.shape)} came back as {tuple(decoded.shape)}")
-    shapes = mirror.main_shapes
     memory = _LIVE_TENSORS * max(output_bytes) + _BYTES_PER_ELEMENT * max(map(math.prod, shapes))
     return Trial(
         layout=layout,
@@ -100,6 +100,13 @@ def try_input(model: LatentModel, layers: nn.Module, like: Tensor, x: Tensor) ->
         bytes_per_pixel=memory / x[0, 0].numel(),
         graph_bytes_per_pixel=(memory + sum(output_bytes) - before_decoding) / x[0, 0].numel(),
     )
+
+
+def _main_shapes(latents: Sequence[Latent], has_side_latents: bool) -> list[torch.Size]:
+    for values, _, scales, _ in latents:
+        if scales is not None and values.shape != scales.shape:  # A hyperprior does that at an unsuitable size.
+            raise RuntimeError(f"a latent of {tuple(values.shape)} got scales of {tuple(scales.shape)}")
+    return [latent.values.shape for latent in latents if latent.density is None or not has_side_latents]
 
 
 def channels_last_if_possible(decoder: Transform, latent: Tensor) -> Tensor:

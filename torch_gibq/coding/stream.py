@@ -29,12 +29,18 @@ class Stream:
     """
 
     def __init__(self, code: CausalCode, frame: Frame, key: int, ends: Ends) -> None:
-        self.ends = ends
+        self._ends = ends
         self._code = code.on_arrays
         self._frame = frame
         self._key = key
         self._past: np.ndarray | None = None
         self._is_sender: bool | None = None
+
+    def between(self, before: Callable[[Any], Any], after: Callable[[Any], Any]) -> "Stream":
+        """Return a new stream that applies ``before`` to what it sends, and ``after`` to what it receives."""
+        to_rows, from_rows = self._ends
+        ends = Ends(lambda x: to_rows(before(x)), lambda rows: after(from_rows(rows)))
+        return Stream(self._code, self._frame, self._key, ends)
 
     def compress(self, x: Any, *, counter: int = 0, max_bytes: MaxBytes = None) -> list[bytes]:
         """Return one packet for each sequence, given its next frame, or its next few.
@@ -43,7 +49,7 @@ class Stream:
             counter: With a checksum, a packet is refused unless the receiver gives the same, such as a frame number.
             max_bytes: One limit, or one for each sequence.
         """
-        rows = self.ends.to_rows(x)
+        rows = self._ends.to_rows(x)
         with naming_errors("stream"):
             if rows.ndim != 3:
                 raise ValueError("it takes a batch of sequences, so keep the dimension of time, as in x[:, t : t + 1].")
@@ -81,7 +87,7 @@ class Stream:
             passes = self._code.read([payload or b"" for payload in payloads], request)
         channels, self._past = self._code.rebuilt(passes)
         self._is_sender = False
-        return self.ends.from_rows(self._code.to_features(channels))
+        return self._ends.from_rows(self._code.to_features(channels))
 
     def _request(self, samples: int, frames: int, counter: int, is_sender: bool) -> Request:
         if self._is_sender not in (None, is_sender):

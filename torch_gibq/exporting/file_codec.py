@@ -12,13 +12,14 @@ from torch import Tensor
 from torch_gibq.codecs.codec import LatentCodec
 from torch_gibq.codecs.probing import noise
 from torch_gibq.coding.files.packet import Coding
+from torch_gibq.coding.files.passes import Latent, Recorder
 from torch_gibq.errors import warn
 from torch_gibq.running.outputs import are_close
 from torch_gibq.runtime.code_trees import as_tree
 from torch_gibq.runtime.file_codec import INPUT, LATENT, PRIOR_FILE, Stage
 from torch_gibq.runtime.folder import RECEIVER_FILE, SENDER_FILE, write_coder_file
 
-from .latent_graphs import Call, LatentsGraph, ReadingGraph, Recorder
+from .latent_graphs import LatentsGraph, ReadingGraph
 from .onnx_files import OnnxGraph, Shapes, write_graph
 from .sizes import telling_sides
 
@@ -36,11 +37,11 @@ class FileCodecWriter:
         geometry = codec.geometry
         axes = range(codec.form.axes)
         sizes = [[geometry.base + (axis == longer) for axis in axes] for longer in (None, *axes)]
-        calls = [self._calls(self._noise(tiles)) for tiles in sizes]
-        layouts = ([list(call.latent.shape) for call in each] for each in calls)
+        handed = [self._latents(self._noise(tiles)) for tiles in sizes]
+        layouts = ([list(latent.values.shape) for latent in each] for each in handed)
         trials = tuple(trial._replace(layout=own) for trial, own in zip(geometry.trials, layouts, strict=True))
         self._shapes = dataclasses.replace(geometry, trials=trials)
-        self._stages = [Stage(call.density, _has_prior(call)) for call in calls[0]]
+        self._stages = [Stage(latent.density, _has_prior(latent)) for latent in handed[0]]
         self._priors = {PRIOR_FILE.format(index): index for index, each in enumerate(self._stages) if each.has_prior}
         self.graph_files = (SENDER_FILE, *self._priors, RECEIVER_FILE)
         self._arrays: dict[str, np.ndarray] = {}
@@ -50,7 +51,7 @@ class FileCodecWriter:
         codec = self._codec
         tiles = [max(codec.geometry.base, _FEWEST_TRACED_TILES) + axis for axis in range(codec.form.axes)]
         x = self._noise(tiles)
-        latents = _named([call.latent for call in self._calls(x)])
+        latents = _named([latent.values for latent in self._latents(x)])
         free = dict.fromkeys([INPUT, *latents], range(2, x.dim()))
         reading = ReadingGraph(codec, self._shapes).eval()
         graphs = {SENDER_FILE: write_graph(LatentsGraph(codec).eval(), {INPUT: x}, free, folder / SENDER_FILE)}
@@ -88,11 +89,11 @@ class FileCodecWriter:
     def _sides(self, tiles: Sequence[int]) -> list[int]:
         return [count * stride for count, stride in zip(tiles, self._codec.geometry.strides, strict=True)]
 
-    def _calls(self, x: Tensor, answers: Sequence[Tensor] = ()) -> list[Call]:
+    def _latents(self, x: Tensor, answers: Sequence[Tensor] = ()) -> list[Latent]:
         recorder = Recorder(answers)
         with self._codec.running():
             self._codec.write_latents(recorder, x)
-        return recorder.calls
+        return recorder.latents
 
     def _holds(self, guard: Any, tiles: Sequence[int]) -> bool:
         shapes: Shapes = {INPUT: (1, self._shapes.channels, *self._sides(tiles))}
@@ -111,18 +112,18 @@ class FileCodecWriter:
 
     def _expectations(self, x: Tensor) -> Iterator[tuple[str, dict[str, Tensor], Sequence[Tensor]]]:
         """The model is answered with rounded latents, which shows one whose later latents depend on the answers."""
-        answers = [call.latent.round() for call in self._calls(x)]
-        calls = self._calls(x, answers)
-        yield SENDER_FILE, {INPUT: x}, [call.latent for call in calls]
+        answers = [latent.values.round() for latent in self._latents(x)]
+        handed = self._latents(x, answers)
+        yield SENDER_FILE, {INPUT: x}, [latent.values for latent in handed]
         for name, index in self._priors.items():
-            yield name, _named(answers[:index]), calls[index].prior
+            yield name, _named(answers[:index]), handed[index].prior
         with self._codec.running():
             output = self._codec.read_latents(Recorder(answers), self._codec.geometry.at(x.shape[2:]).layout)
         yield RECEIVER_FILE, _named(answers), [output]
 
 
-def _has_prior(call: Call) -> bool:
-    return call.scales is not None and (call.means is not None or not bool((call.scales == 1).all()))
+def _has_prior(latent: Latent) -> bool:
+    return latent.scales is not None and (latent.means is not None or not bool((latent.scales == 1).all()))
 
 
 def _named(latents: Sequence[Any]) -> dict[str, Any]:

@@ -1,44 +1,13 @@
 """The parts of a codec's model between one latent and the next, as modules that an exporter can follow."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor, nn
 
 from torch_gibq.codecs.codec import LatentCodec
 from torch_gibq.coding.files.geometry import Geometry
-
-
-class Call(NamedTuple):
-    """What a model handed to a pass. A side latent has the number of its density, and a main one has scales."""
-
-    latent: Tensor
-    density: int | None
-    scales: Tensor | None = None
-    means: Tensor | None = None
-
-    @property
-    def prior(self) -> tuple[Tensor, ...]:
-        return tuple(each.expand(self.latent.shape) for each in (self.scales, self.means) if each is not None)
-
-
-class Recorder:
-    """A pass that answers with the given latents, or else with the model's own, and notes each call."""
-
-    def __init__(self, answers: Sequence[Tensor] = ()) -> None:
-        self.calls: list[Call] = []
-        self._answers = answers
-
-    def side(self, index: int, z: Any, size: Sequence[int]) -> Tensor:
-        return self._answer(Call(z, index))
-
-    def main(self, y: Any, scales: Tensor, means: Tensor | None) -> Tensor:
-        return self._answer(Call(y, None, scales, means))
-
-    def _answer(self, call: Call) -> Tensor:
-        answer = self._answers[len(self.calls)] if self._answers else call.latent
-        self.calls.append(call._replace(latent=answer if call.latent is None else call.latent.clone()))
-        return answer.clone()  # The model may work in place.
+from torch_gibq.coding.files.passes import Recorder
 
 
 class LatentsGraph(nn.Module):
@@ -52,7 +21,7 @@ class LatentsGraph(nn.Module):
         [x] = inputs
         recorder = Recorder()
         self.codec.write_latents(recorder, x)
-        return tuple(call.latent for call in recorder.calls)
+        return tuple(latent.values for latent in recorder.latents)
 
 
 class ReadingGraph(nn.Module):
@@ -74,7 +43,7 @@ class ReadingGraph(nn.Module):
         # A prior needs no output, so the decoder is not traced for it.
         decoder = (lambda latent, *side: latent) if later and self.codec.transforms.decoder else None
         output = self.codec.read_latents(recorder, self.codec.geometry.at_tiles(tiles).layout, decoder)
-        return recorder.calls[len(decoded)].prior if later else (output,)
+        return recorder.latents[len(decoded)].prior if later else (output,)
 
     def _tiles_of(self, decoded: Sequence[Tensor]) -> list[Any]:
         """Read the number of tiles along each axis off a latent that grows with it."""

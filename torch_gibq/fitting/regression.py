@@ -23,7 +23,7 @@ _CLEARLY_USEFUL = 0.7
 def feature_summary(summary: Summary, ridge: Ridge, weight: Tensor, is_for_task: bool, needs_all_rows: bool) -> Summary:
     """Summarise the features that the projection ``weight`` will give on new data."""
     moments = ridge.moments
-    projected = Moments.from_covariances(weight @ moments.cov_x @ weight.T, moments.cov_y, weight @ moments.cov_xy)
+    projected = _projected(moments, weight)
     rows = held_out_features(ridge, weight, lmmse_readout(moments)[0])
     is_sample_small = rows is not None and len(rows) < len(summary.rows)
     if rows is None or (
@@ -49,7 +49,7 @@ def fit_readout(
     keeps the target's noise out of it.
     """
     moments = ridge.moments
-    projected = Moments.from_covariances(weight @ moments.cov_x @ weight.T, moments.cov_y, weight @ moments.cov_xy)
+    projected = _projected(moments, weight)
     exact, _ = lmmse_readout(projected)
     quantized = quantize(features).double()
     features = features.double()
@@ -84,6 +84,10 @@ def check_prediction(summary: Summary, ridge: Ridge, weight: Tensor, estimate: C
     unquantized = _errors(ridge.held_out[: len(y)] + moments.mean_y, y, moments)[1]
     advice = f"Without a quantizer it would be {unquantized:.3g}. If that is far lower, raise bits."
     warn_if_little_better("TaskCodec", measure, error, of_guess, len(y), advice)
+
+
+def _projected(moments: Moments, weight: Tensor) -> Moments:
+    return Moments.from_covariances(weight @ moments.cov_x @ weight.T, moments.cov_y, weight @ moments.cov_xy)
 
 
 def _errors(estimates: Tensor, y: Tensor, moments: Moments) -> tuple[str, float, float]:

@@ -26,7 +26,8 @@ from torch_gibq.running.batches import Batches, calls, repeatable
 from torch_gibq.running.call import Call
 from torch_gibq.running.models import find_module
 from torch_gibq.running.samples import Samples, as_samples
-from torch_gibq.training.calibration import calibrate, cca_init
+from torch_gibq.training.calibration import calibrate
+from torch_gibq.training.canonical import cca_init
 from torch_gibq.training.pricing import Prices
 from torch_gibq.training.recording import Record, record
 from torch_gibq.training.skill import is_trained

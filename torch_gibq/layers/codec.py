@@ -15,7 +15,7 @@ from torch_gibq._precision import precise_linear
 from torch_gibq._ranks import from_first_rank
 from torch_gibq._tensors import fitting_mode
 from torch_gibq.coding.request import MAX_BATCH_ELEMENTS, Counter, MaxBytes
-from torch_gibq.coding.stream import Ends, Stream
+from torch_gibq.coding.stream import Stream
 from torch_gibq.errors import naming_errors
 from torch_gibq.fitting.regression import check_prediction, feature_summary, fit_readout
 from torch_gibq.fitting.ridge import fit_ridge
@@ -121,12 +121,7 @@ class TaskCodec(nn.Module):
         if not self.quantizer.needs_sequences:
             raise ValueError("TaskCodec: it keeps no past, so call compress. Or fit it with quantizer='context'.")
         stream: Stream = self.quantizer.stream()  # type: ignore[operator]
-        to_rows, from_rows = stream.ends
-        stream.ends = Ends(
-            torch.no_grad()(lambda x: to_rows(self._project(x))),
-            torch.no_grad()(lambda rows: self._read_out(from_rows(rows))),
-        )
-        return stream
+        return stream.between(torch.no_grad()(self._project), torch.no_grad()(self._read_out))
 
     def _project(self, x: Any) -> Tensor:
         is_half = isinstance(x, Tensor) and x.dtype in (torch.float16, torch.bfloat16)

@@ -27,10 +27,6 @@ class StopForward(BaseException):
         self.value = value
 
 
-def stop_at_input(layer: nn.Module, x: Tensor, context: Any) -> None:
-    raise StopForward(layer, (x, context))
-
-
 def unwrap(model: nn.Module) -> nn.Module:
     """Return the model inside ``DistributedDataParallel``, ``DataParallel`` and ``torch.compile``."""
     if not isinstance(model, nn.Module):
@@ -128,9 +124,7 @@ def _uncompiled() -> contextlib.AbstractContextManager[Any]:
     """Run compiled parts of a model eagerly: their graphs would skip our hooks, or fail to trace them."""
     if "torch._dynamo" not in sys.modules:  # Nothing has been compiled, and importing it takes seconds.
         return contextlib.nullcontext()
-    if hasattr(torch.compiler, "set_stance"):
-        return torch.compiler.set_stance("force_eager")
-    return torch._dynamo.config.patch(disable=True)  # Before torch 2.6.
+    return torch.compiler.set_stance("force_eager")
 
 
 def forget_compiled_graphs() -> None:

@@ -207,15 +207,30 @@ def as_samples(
     if first is None:
         return Pool().samples()
     pool = Pool(dim, math.inf if most_batches is None else max(1, most_batches * first.count(dim)))
-    limit = None if has_end(data) else max(_ENDLESS_BATCHES, most_batches or 0)
-    for call in chain([first], islice(stream, limit)):
+    stream = chain([first], stream)
+    for call in stream if has_end(data) else _cut_short(stream, max(_ENDLESS_BATCHES, most_batches or 0)):
         pool.offer(call)
+    return pool.samples()
+
+
+def representative(data: Any, count: int) -> Any:
+    """Return data that stand for the whole, in the form that they came in, and that have an end.
+
+    A ``DataLoader`` is asked for only ``count`` samples, from all over it.
+    """
+    samples = _of_loader(data, iter)
+    if samples is not None:
+        return samples.some(count)
+    return _cut_short(iter(data), _ENDLESS_BATCHES) if isinstance(data, Iterable) and not has_end(data) else data
+
+
+def _cut_short(stream: Iterator[Any], limit: int) -> Iterator[Any]:
+    yield from islice(stream, limit)
     if next(stream, None) is not None:
         warn(
             f"The data have no length, so only their first {limit} batches are used. If those are unlike the rest, "
             "shuffle the data, or pass a list of batches."
         )
-    return pool.samples()
 
 
 def _of_loader(loader: Any, calls_of: Callable[[Any], Iterator[Call]]) -> Samples | None:

@@ -2,9 +2,6 @@
 
 from torch_gibq._arrays import Array, arange, cast, detached, namespace
 
-D4_SECOND_MOMENT = 13 / (120 * 2**0.5)
-"""Normalised second moment, 0.0766, against 1/12 for the integers."""
-
 
 def nearest_d4(points: Array) -> Array:
     """Return the point of D4 nearest to each of ``points``, a tensor or array of shape (..., 4), in the same dtype.

@@ -1,20 +1,15 @@
-"""Brings quantizers back to a mean packet length, from what reaches them."""
+"""Brings quantizers back to a mean packet length."""
 
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
 
 from torch_gibq.layers.context import ContextQuantizer
 from torch_gibq.layers.entropy_coded import EntropyCodedQuantizer
 from torch_gibq.layers.quantizer import Quantizer
-
-Inputs = tuple[Tensor, Any, Tensor | None]
-"""A batch for a quantizer, a target that is not used, and its mask."""
 
 _TOLERANCE = 0.003
 _MOST_TRIALS = 8
@@ -27,12 +22,6 @@ def has_mean_budget(quantizer: Quantizer) -> bool:
     """Whether training moves the mean length of its packets, and its ``bits`` says what that should be."""
     is_nominal = getattr(quantizer, "accounting", "real") == "nominal"
     return not quantizer.takes_scales and quantizer.can_drift and not is_nominal
-
-
-def packet_bits(quantizer: Quantizer, inputs: Iterable[Inputs]) -> Tensor:
-    """Return the length of each sample's real packet."""
-    lengths = [8.0 * len(packet) for z, _, mask in inputs for packet in quantizer.compress(z, mask)]
-    return torch.tensor(lengths, dtype=torch.float64, device="cpu")
 
 
 def trim(quantizer: Quantizer, measure: Callable[[], Tensor], bits: float) -> float:

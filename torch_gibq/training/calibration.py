@@ -1,7 +1,6 @@
-"""Fits the torch_gibq layers inside a model, and initialises ordinary layers by CCA."""
+"""Fits the torch_gibq layers inside a model."""
 
-import contextlib
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
@@ -11,12 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq._plain_checks import check_choice
-from torch_gibq._ranks import from_all_ranks, from_first_rank
-from torch_gibq._tensors import fitting_mode
+from torch_gibq._ranks import from_all_ranks
 from torch_gibq.errors import naming_errors
-from torch_gibq.fitting.directions import task_directions
-from torch_gibq.fitting.ridge import fit_ridge
-from torch_gibq.fitting.summary import Needs, summarize
 from torch_gibq.layers.codec import TaskCodec
 from torch_gibq.layers.conditional import ConditionalQuantizer
 from torch_gibq.layers.entropy_coded import EntropyCodedQuantizer
@@ -27,14 +22,12 @@ from torch_gibq.running.call import Call
 from torch_gibq.running.models import (
     ModelT,
     evaluating,
-    find_module,
     restored_on_failure,
-    run_until_stopped,
-    stop_at_input,
     unwrap,
 )
+from torch_gibq.running.reaching import inputs_of, packet_bits, quantizer_inputs
 
-from .budgets import has_mean_budget, have_traded, packet_bits
+from .budgets import has_mean_budget, have_traded
 from .skill import Watch
 
 
@@ -130,73 +123,6 @@ def has_learned(layer: Any) -> bool:
     return (layer.quantizer if isinstance(layer, TaskCodec) else layer).has_learned
 
 
-def cca_init(
-    model: ModelT,
-    layer: str,
-    batches: Batches,
-    *,
-    objective: str = "mi",
-    targets: str = "auto",
-    distributed: bool = True,
-) -> ModelT:
-    """Set a layer's weights to the directions of its input that best predict the target; return the model.
-
-    A ``Linear`` or 1x1 convolution gets uncorrelated features of unit variance, centred if it has a bias. Rows
-    beyond the number of canonical directions keep their weights, as zeros could never recover behind a ReLU.
-    A ``GIBProjection`` is fitted with its own settings. It warns if the model predicted its targets better before.
-
-    Args:
-        layer: Its name in ``model.named_modules()``.
-        batches: ``(x, y)`` pairs, or dicts with ``labels``.
-        objective: ``"mi"`` for CCA; ``"mse"`` for the principal axes of the linear prediction.
-        targets, distributed: As for a layer's ``fit``.
-    """
-    root = unwrap(model)
-    module = find_module(root, layer)
-    watch = Watch(root, [module])
-    data = (batch for _, batch in inputs_of(root, [module], watch.passing(calls(batches, "cca_init", root))))
-    with evaluating(root):
-        if isinstance(module, GIBProjection):
-            with naming_errors(f"cca_init of {layer!r}"):
-                module.fit(data, targets=targets, distributed=distributed)
-        else:
-            _start_linear(module, layer, data, objective, targets, distributed)
-    watch.warn_of_harm(f"cca_init of {layer!r}", "It replaces the layer's weights, so call it only before training.")
-    return model
-
-
-def _start_linear(
-    module: nn.Module, layer: str, data: Iterable[Any], objective: str, targets: str, distributed: bool
-) -> None:
-    is_convolution = isinstance(module, nn.Conv1d | nn.Conv2d | nn.Conv3d)
-    is_pointwise = is_convolution and set(module.kernel_size) == {1} and module.groups == 1  # type: ignore[arg-type]
-    if not (is_pointwise or isinstance(module, nn.Linear)):
-        raise ValueError(
-            f"cca_init needs a Linear, an ungrouped 1x1 Conv or a GIBProjection, but {layer!r} is {module}."
-        )
-    weight = module.weight
-    bias = module.bias
-    if not isinstance(weight, nn.Parameter):
-        raise ValueError(f"the weight of {layer!r} is computed by a parametrization. Call cca_init before adding it.")
-    with naming_errors(f"cca_init of {layer!r}"):
-        needs = Needs(weight.shape[1], regression=True)
-        summary = summarize(
-            data, None, needs, dim=1 if is_convolution else -1, distributed=distributed, targets=targets
-        )
-
-        @fitting_mode()
-        def best_directions() -> Tensor:
-            directions = task_directions(fit_ridge(summary, "cca_init").moments, objective)[0][: len(weight)]
-            return directions / ((directions @ summary.moments.cov_x) * directions).sum(1, keepdim=True).sqrt()
-
-        directions = from_first_rank(best_directions, distributed)
-    mean = summary.moments.mean_x + (0 if summary.origin is None else summary.origin)
-    with torch.no_grad():
-        weight[: len(directions)] = directions.view(-1, *weight.shape[1:]).to(weight)
-        if isinstance(bias, Tensor):
-            bias[: len(directions)] = (-directions @ mean).to(bias)
-
-
 @dataclass(frozen=True)
 class Source:
     """The batches as calls, anew for each pass."""
@@ -242,8 +168,7 @@ def _share_budgets(
         return
 
     def sums() -> list[tuple[float, int]]:
-        reached = ((batch for _, batch in inputs_of(model, [each], source)) for each in quantizers)
-        lengths = map(packet_bits, quantizers, reached)
+        lengths = (packet_bits(each, quantizer_inputs(model, each, source)) for each in quantizers)
         return [(float(own.sum()), len(own)) for own in lengths]
 
     totals, counts = np.sum(from_all_ranks(sums, distributed), 0).T
@@ -269,26 +194,6 @@ def _stored(batches: Batches, distributed: bool) -> Batches:
     stored: list[Batches] = []
     from_all_ranks(lambda: stored.append(repeatable(batches)), distributed)
     return stored[0]
-
-
-def inputs_of(
-    model: nn.Module, layers: Sequence[nn.Module], source: Iterable[Call]
-) -> Iterator[tuple[nn.Module, tuple[Tensor, Any, Any]]]:
-    """For each batch, the first of ``layers`` that it reaches, with the ``(x, y, context)`` to fit it on."""
-    for call in source:
-        with contextlib.ExitStack() as hooks:
-            for layer in layers:
-                if isinstance(layer, Quantizer):
-                    hooks.enter_context(layer.intercepting(stop_at_input))
-                else:
-                    hooks.enter_context(layer.register_forward_pre_hook(_stop_before, with_kwargs=True))
-            stop = run_until_stopped(model, call)
-        if stop is not None:
-            yield stop.module, (stop.value[0], call.target, stop.value[1])
-
-
-def _stop_before(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-    stop_at_input(layer, (*args, *kwargs.values())[0], None)
 
 
 def _first_reached(reached: Iterator[Any], pending: dict[Any, str], distributed: bool) -> tuple[Any, Iterator[Any]]:

@@ -99,10 +99,10 @@ class CappedCode(FixedCode):
         of_packet = expand(of_packet, (*prior.shape[:2], OPENING_SYMBOLS))
         return xp.concatenate([super().symbols(passes), of_packet], -1)
 
-    def dequantize(self, symbols: Array, request: Request) -> Array:
+    def from_symbols(self, symbols: Array, request: Request) -> Coded:
         of_packet = cast(symbols[:, :1, -OPENING_SYMBOLS:], "int64")
         opening = Opening(None, None, None, level=of_packet[..., 1:], rank_shift=of_packet[..., :1])
-        return super().dequantize(symbols, request._replace(opening=opening))
+        return super().from_symbols(symbols, request._replace(opening=opening))
 
     def _choose(self, steps: Array, used: Array | None, room: Any) -> tuple[Array, Array, Array]:
         if is_numpy(steps):

@@ -8,7 +8,6 @@ import numpy as np
 
 from torch_gibq._arrays import Array, arange, as_numpy, cast, from_numpy, full
 from torch_gibq.coding.grid_coder import Coded
-from torch_gibq.coding.levels import Opening
 from torch_gibq.coding.rates import exact_steps
 from torch_gibq.coding.request import Request
 from torch_gibq.coding.scales import tables_for
@@ -83,9 +82,7 @@ class CappedCausalCode(CausalCode):
 
     def dequantize(self, symbols: Array, request: Request) -> Array:
         rows = symbols.reshape(request.samples * request.positions, 1, self.num_symbols)
-        opening = Opening(None, None, None, level=rows[..., -1:], rank_shift=rows[..., -2:-1])
-        prior = self._frames.prior(Request(len(rows), 1, opening=opening), [])
-        coded = self.coder.from_symbols(cast(rows[..., :-2], "float32"), prior)
+        coded = self._frames.from_symbols(rows, Request(len(rows), 1))
         return self.values([_with_choice(coded, _choice(request))])
 
     @functools.cached_property

@@ -69,8 +69,11 @@ class FixedCode(EntropyCode):
 
     def dequantize(self, symbols: Array, request: Request) -> Array:
         """Return the rows that a result of :meth:`symbols` stands for."""
-        sent = cast(gather(symbols, self.sent), "float32")
-        return self.values([self.coder.from_symbols(sent, self.prior(request, []))])
+        return self.values([self.from_symbols(symbols, request)])
+
+    def from_symbols(self, symbols: Array, request: Request) -> Coded:
+        """Undo :meth:`symbols`."""
+        return self.coder.from_symbols(cast(gather(symbols, self.sent), "float32"), self.prior(request, []))
 
     def _wanted(self, request: Request) -> Array | None:
         if request.mask is None or request.mask.shape[-1] == 1:

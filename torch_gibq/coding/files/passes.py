@@ -24,12 +24,17 @@ class Setting(NamedTuple):
 
 
 class Latent(NamedTuple):
-    """One call of the model for a main latent."""
+    """What a model handed to a pass. A side latent has the number of its density, and a main one has scales."""
 
-    y: Array
-    scales: Array
-    means: Array | None
-    decoded: Array
+    values: Array
+    density: int | None
+    scales: Array = None
+    means: Array = None
+
+    @property
+    def prior(self) -> tuple[Array, ...]:
+        """The scales and the means, as far as it has them."""
+        return tuple(expand(each, self.values.shape) for each in (self.scales, self.means) if each is not None)
 
 
 class _Pass:
@@ -92,9 +97,8 @@ class Writer(_Pass):
         return copied(answer)  # The model may work in place.
 
     def _main(self, y: Any, scales: Array, means: Array | None) -> Array:
-        decoded = super()._main(y, scales, means)
-        self.latents.append(Latent(y, scales, means, decoded))
-        return decoded
+        self.latents.append(Latent(y, None, scales, means))
+        return super()._main(y, scales, means)
 
     def _side_payload(self, code: Any, z: Any) -> bytes:
         self.payloads += code.compress(detached(z))
@@ -133,23 +137,20 @@ class Replay:
         return copied(next(self._answers))
 
 
-class Mirror:
-    """Gives each latent back as it is, to learn the model's shapes."""
+class Recorder:
+    """Notes the latents and codes none. It answers with the given ones, or else with the model's own."""
 
-    def __init__(self, has_side_latents: bool) -> None:
-        self.answers: list[Array] = []
-        self.main_shapes: list[tuple[int, ...]] = []
-        self._has_side_latents = has_side_latents
+    def __init__(self, answers: Sequence[Array] = ()) -> None:
+        self.latents: list[Latent] = []
+        self._answers = answers
 
-    def side(self, index: int, z: Any, size: Sequence[int]) -> Array:
-        if not self._has_side_latents:
-            self.main_shapes.append(z.shape)
-        self.answers.append(copied(z))
-        return z
+    def side(self, index: int, z: Array | None, size: Sequence[int]) -> Array:
+        return self._answer(Latent(z, index))
 
-    def main(self, y: Any, scales: Array, means: Array | None) -> Array:
-        if y.shape != scales.shape:  # A hyperprior does that on an image of a size that does not suit it.
-            raise RuntimeError(f"a latent of {tuple(y.shape)} got scales of {tuple(scales.shape)}")
-        self.main_shapes.append(y.shape)
-        self.answers.append(copied(y))
-        return y
+    def main(self, y: Array | None, scales: Array, means: Array | None) -> Array:
+        return self._answer(Latent(y, None, scales, means))
+
+    def _answer(self, latent: Latent) -> Array:
+        answer = self._answers[len(self.latents)] if self._answers else latent.values
+        self.latents.append(latent._replace(values=answer if latent.values is None else copied(latent.values)))
+        return copied(answer)  # The model may work in place.

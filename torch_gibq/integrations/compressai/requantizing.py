@@ -15,6 +15,7 @@ from torch_gibq.codecs.tolerance import measured_tolerance
 from torch_gibq.coding.files.inputs import each_input
 from torch_gibq.coding.grids import GRID_STATES
 from torch_gibq.errors import naming_errors
+from torch_gibq.running.samples import representative
 from torch_gibq.running.tasks import TaskSpec
 
 from .image_codec import USUAL_TOLERANCE, ImageCodec
@@ -49,8 +50,7 @@ def requantize(
         exact: Only round, so that at ``step=1`` and ``effort=0`` the pixels are the model's own.
         distortion: Without a task, what counts as better, as for ``fit_latent_codec``.
         objective: What counts in the task's output: ``"classification"``, ``"mse"``, a function of the output, or a
-            loss of the outputs for the decoded and the original image. By default logits are a classification, and all
-            else is ``"mse"``.
+            loss of the outputs for the decoded and the original image. By default the network tells, as for ``insert``.
         rounds: With a task, the default ``effort``. With 0 the sender only picks the regions' steps, which is faster.
         states: The size of the trellis to try, as for :class:`ConditionalQuantizer`.
         tolerance: By what share two machines' scales may differ. By default it is measured on ``images``.
@@ -64,7 +64,7 @@ def requantize(
         check_choice("exact", exact, (False, True))
         check_choice("states", states, GRID_STATES)
         states = 0 if exact else states
-        stream = islice(each_input(() if images is None else images, 2, True, as_tensor), MOST_INPUTS)
+        stream = each_input(() if images is None else representative(images, MOST_INPUTS), 2, True, as_tensor)
         first = list(islice(stream, 1))
         if images is not None and not first:
             raise ValueError("images is empty. Pass at least one, or None.")

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_gibq._plain_checks import check_amount, check_choice
 from torch_gibq._tensors import as_tensor
 from torch_gibq.codecs.base import CodecBase
-from torch_gibq.codecs.calibration import Plan
+from torch_gibq.codecs.calibration import MOST_INPUTS, Plan
 from torch_gibq.codecs.codec import LatentCodec
 from torch_gibq.codecs.density import Density
 from torch_gibq.codecs.fitting import fit_to_budget
@@ -19,6 +19,7 @@ from torch_gibq.coding.files.model import Form, Pass, Transform
 from torch_gibq.coding.grids import GRID_STATES
 from torch_gibq.errors import naming_errors
 from torch_gibq.running.models import copy_model, unwrap
+from torch_gibq.running.samples import representative
 
 from .networks import LOUDNESS_LEVELS_PER_OCTAVE, kind_of
 
@@ -96,7 +97,7 @@ def requantize(
         check_choice("states", states, GRID_STATES)
         codec = AudioCodec(model).set_distortion(distortion)
         plan = Plan(states, 1000 * float(kbps) / codec.positions_per_second, None, progress)
-        fit_to_budget(codec, each_input(clips, 1, False, as_tensor), plan)
+        fit_to_budget(codec, each_input(representative(clips, MOST_INPUTS), 1, False, as_tensor), plan)
     return codec
 
 

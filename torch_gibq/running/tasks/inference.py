@@ -22,13 +22,18 @@ _USUAL_LOGITS = (1.0, 30.0)
 
 
 def find_task(model: nn.Module, example: Call, dim: int) -> str:
-    """Run the model on a few samples and return :func:`infer_task`'s answer, with a warning if it is in doubt."""
+    """Run the model on a few samples and return :func:`task_of_output`."""
     call = next(example.pieces(_SAMPLES, dim)).to(device_of(model))
     with torch.no_grad(), evaluating(model), keeping_random_state(model):
         output = call.copy().run(model)
-    name = infer_task(model, output, call.target)
+    return task_of_output(model, output, call.target, "task")
+
+
+def task_of_output(model: nn.Module, output: Any, target: Any, argument: str) -> str:
+    """Return :func:`infer_task`'s answer. If that is in doubt, a warning names the ``argument`` that settles it."""
+    name = infer_task(model, output, target)
     if name == UNDECIDED:
-        _warn_if_outputs_may_be_logits(output)
+        _warn_if_outputs_may_be_logits(output, argument)
     return name
 
 
@@ -42,7 +47,7 @@ def infer_task(model: nn.Module, output: Any, target: Any) -> str:
     return _told_by_target(values, target) or _told_by_model(model, output, values) or UNDECIDED
 
 
-def _warn_if_outputs_may_be_logits(output: Any) -> None:
+def _warn_if_outputs_may_be_logits(output: Any, argument: str) -> None:
     """For an undecided task, say what was assumed, unless the outputs could hardly be a trained classifier's."""
     values = main_output(output).detach().float()
     classes = values.movedim(1, -1) if values.dim() > 3 else values
@@ -51,7 +56,8 @@ def _warn_if_outputs_may_be_logits(output: Any) -> None:
     if _USUAL_LOGITS[0] < classes.std(-1).mean() < _USUAL_LOGITS[1]:
         warn(
             f"Nothing tells whether the model's {classes.shape[-1]} outputs are logits or values, so their squared "
-            "error is kept small. Pass task='classification', which serves logits with fewer bits, or task='mse'."
+            f"error is kept small. Pass {argument}='classification', which serves logits with fewer bits, or "
+            f"{argument}='mse'."
         )
 
 

@@ -4,7 +4,6 @@ import contextlib
 import copy
 import dataclasses
 import math
-import statistics
 from typing import Any, NamedTuple
 
 import torch
@@ -14,12 +13,14 @@ from torch_gibq._ranks import from_first_rank
 from torch_gibq._tensors import cpu_by_default
 from torch_gibq.fitting.warnings import rehearsing, warn_if_little_better
 from torch_gibq.layers.quantizer import AUTO, build_quantizer, quantizer_named, quantizers_to_try
+from torch_gibq.running.models import evaluating
+from torch_gibq.running.reaching import packet_bits, quantizer_inputs
 from torch_gibq.surgery.tracing.site import Site
 
 from .amplification import best_amplification
-from .attachment import InsertedBottleneck
+from .attachment import InsertedBottleneck, attached
 from .design import design
-from .judging import Verdict, judge, packet_lengths
+from .judging import Verdict, judge
 from .measuring import Calibration
 
 _FEWEST_HELD_OUT = 4
@@ -102,10 +103,13 @@ class _Builder(NamedTuple):
         samples = sum(tally.samples for tally in self.calibration.tallies[0])
         if samples >= _SAMPLES_FOR_A_SURE_RATE or not new.quantizer.can_drift or self.plan.is_per_position:
             return 0.0
-        lengths = packet_lengths(self.model, copy.deepcopy(new), self.calibration.trials)
-        if len(lengths) < _FEWEST_HELD_OUT or not any(lengths):
+        trial = copy.deepcopy(new)
+        with attached(self.model, trial), evaluating(self.model):
+            inputs = quantizer_inputs(self.model, trial.quantizer, self.calibration.trials)
+            lengths = packet_bits(trial.quantizer, inputs)
+        if len(lengths) < _FEWEST_HELD_OUT or not lengths.any():
             return 0.0
-        standard_error = statistics.stdev(lengths) / statistics.fmean(lengths) / samples**0.5
+        standard_error = float(lengths.std() / lengths.mean()) / samples**0.5
         # The fewer the samples, the more they also miss the rare ones that cost most.
         doubt = _STANDARD_ERRORS * standard_error * (1 - samples / _SAMPLES_FOR_A_SURE_RATE)
         return max(0.0, min(doubt - _HARMLESS_EXCESS, _WIDEST_MARGIN))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gibq.running.call import Call
-from torch_gibq.running.models import device_of, evaluating, run_until_stopped, stop_at_input
+from torch_gibq.running.models import device_of, evaluating
 from torch_gibq.running.tasks.base import Task, UnequalOutputsError
 
 from .attachment import InsertedBottleneck, attached
@@ -71,14 +71,3 @@ def judge(model: nn.Module, trial: InsertedBottleneck, calls: Iterable[Call], ta
             samples += count
     loss, loss_of_nothing = (total / samples if samples else math.nan for total in totals)
     return Verdict(loss, min(loss_of_nothing, guess.loss()), samples)
-
-
-def packet_lengths(model: nn.Module, trial: InsertedBottleneck, calls: Iterable[Call]) -> list[int]:
-    """Return the bytes that the bottleneck's quantizer gives each sample."""
-    lengths: list[int] = []
-    with attached(model, trial), evaluating(model):
-        for call in calls:
-            with trial.quantizer.intercepting(stop_at_input):
-                stop = run_until_stopped(model, call)
-            lengths += map(len, [] if stop is None else trial.quantizer.compress(*stop.value))
-    return lengths

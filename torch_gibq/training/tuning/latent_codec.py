@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from torch_gibq._tensors import as_tensor
 from torch_gibq.codecs.calibration import MOST_INPUTS, sample_crops
@@ -19,8 +18,8 @@ from torch_gibq.coding.files.inputs import each_input
 from torch_gibq.coding.files.packet import Coding
 from torch_gibq.running.batches import Batches
 from torch_gibq.running.call import Call
-from torch_gibq.running.samples import Pool, Samples, as_samples
-from torch_gibq.training.budgets import Inputs, packet_bits
+from torch_gibq.running.reaching import Inputs, packet_bits
+from torch_gibq.running.samples import Pool, Samples, representative
 
 from .subject import Options, Step, Subject
 
@@ -58,8 +57,7 @@ class TunedLatentCodec(Subject):
 
     def samples(self, data: Batches) -> Samples:
         codec = self._codec
-        if isinstance(data, DataLoader):
-            data = (call.inputs()[0] for call in as_samples(data, None).some(MOST_INPUTS))
+        data = representative(data, MOST_INPUTS)
         pool = Pool()
         pixels = 1
         for x in each_input(data, self._form.axes, self._form.peak is None, as_tensor):

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torch_gibq.running.batches import Batches
 from torch_gibq.running.call import Call
+from torch_gibq.running.reaching import Inputs, packet_bits, quantizer_inputs
 from torch_gibq.running.samples import Samples, as_samples
-from torch_gibq.training.budgets import Inputs, has_mean_budget, packet_bits, trim
-from torch_gibq.training.calibration import inputs_of
+from torch_gibq.training.budgets import has_mean_budget, trim
 from torch_gibq.training.recording import record
 
 
@@ -125,7 +125,7 @@ class Subject:
         return packet_bits(self.quantizer, inputs)
 
     def _quantizer_inputs(self, samples: Samples) -> Iterable[Inputs]:
-        return ((z, None, mask) for _, (z, _, mask) in inputs_of(self.model, [self.quantizer], self.parts(samples)))
+        return quantizer_inputs(self.model, self.quantizer, self.parts(samples))
 
 
 def relative_rates(weights: Iterable[nn.Parameter], lr: float) -> dict[nn.Parameter, float]:
