@@ -17,7 +17,9 @@ import torch_gibq as gibq
 from benchmarks.timing import print_table
 from torch_gibq.running.tasks.detection import Detection
 
-MODEL, BYTES, COUNTS = "facebook/detr-resnet-50", 1024, (8, 48)
+MODEL = "facebook/detr-resnet-50"
+BYTES = 1024
+COUNTS = (8, 48)
 
 
 @torch.no_grad()
@@ -35,7 +37,8 @@ def main() -> None:
     originals = [plain(**batch) for batch in test]
 
     def row(count: int) -> tuple[object, ...]:
-        data, model = batches(paths[:: 2 * (len(paths) // 2 // count)][:count]), copy.deepcopy(plain)
+        data = batches(paths[:: 2 * (len(paths) // 2 // count)][:count])
+        model = copy.deepcopy(plain)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             gibq.insert(model, "model.encoder", data, 8 * BYTES, "detection", quantizer="trellis", progress=False)

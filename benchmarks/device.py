@@ -30,7 +30,8 @@ def in_new_process(kind: str, folder: Path) -> dict[str, Any]:
 
 
 def show(protocol: Protocol, folder: Path) -> None:
-    model, image = copy.deepcopy(protocol.model), next(protocol.batches(protocol.test[:1]))
+    model = copy.deepcopy(protocol.model)
+    image = next(protocol.batches(protocol.test[:1]))
     data = protocol.batches(protocol.calibration)
     sender, receiver = gibq.split(gibq.insert(model, "layer3", data, 8 * BYTES, quantizer="trellis", progress=False))
     gibq.export(model, folder, image)
@@ -41,7 +42,8 @@ def show(protocol: Protocol, folder: Path) -> None:
     for index, picture in enumerate(protocol.test):
         np.save(folder / f"{index}.npy", next(protocol.batches([picture])).numpy())
 
-    exported_sender, exported_receiver = runtime.Sender(folder), runtime.Receiver(folder)
+    exported_sender = runtime.Sender(folder)
+    exported_receiver = runtime.Receiver(folder)
     races = {"PyTorch": lambda: sender(image), "runtime": lambda: exported_sender(image.numpy())}
     seconds = median_seconds(races, rounds=31)
 

@@ -16,13 +16,16 @@ from benchmarks.timing import print_table
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SIZES = (16, 32, 48)
-QUERIES, NEIGHBOURS = 1000, 10
+QUERIES = 1000
+NEIGHBOURS = 10
 RABITQ_FACTOR_BYTES = 8
 
 
 @torch.no_grad()
 def embed(texts: list[str]) -> Tensor:
-    tokenizer, model, rows = AutoTokenizer.from_pretrained(MODEL), AutoModel.from_pretrained(MODEL), []
+    tokenizer = AutoTokenizer.from_pretrained(MODEL)
+    model = AutoModel.from_pretrained(MODEL)
+    rows = []
     texts = sorted(texts, key=len)  # This spares padding.
     for start in range(0, len(texts), 64):
         batch = tokenizer(texts[start : start + 64], padding=True, truncation=True, max_length=128, return_tensors="pt")
@@ -49,7 +52,8 @@ def main() -> None:
     folder = parser.parse_args().wikitext
     torch.manual_seed(0)
     train, test = (embed(sentences(folder / name)) for name in ("valid.txt", "test.txt"))
-    queries, stored = test[:QUERIES], test[QUERIES:]
+    queries = test[:QUERIES]
+    stored = test[QUERIES:]
     truth = nearest(queries, stored)
 
     def recall(found: Tensor) -> float:

@@ -16,7 +16,8 @@ import torch_gibq as gibq
 from benchmarks.search import MAIN_SHAPES, Shape, gaussian_problem
 from benchmarks.timing import print_table
 
-FIT_BATCH, FIT_BATCHES = 4096, (50, 500)
+FIT_BATCH = 4096
+FIT_BATCHES = (50, 500)
 
 
 def in_new_process(function: Callable[..., float], *arguments: Any) -> float:

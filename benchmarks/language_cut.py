@@ -18,12 +18,16 @@ import torch_gibq as gibq
 from benchmarks.texts import token_rows
 from benchmarks.timing import print_table
 
-MODEL, CUT = "HuggingFaceTB/SmolLM2-135M-Instruct", "model.layers.14"
-LENGTH, TEST_TEXTS = 512, 16
-CALIBRATION_LENGTH, CALIBRATION_TEXTS = 256, 96
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+CUT = "model.layers.14"
+LENGTH = 512
+TEST_TEXTS = 16
+CALIBRATION_LENGTH = 256
+CALIBRATION_TEXTS = 96
 BUDGET = 0.965
 """In bits a value. The rest of one bit is left for each streamed packet's number, checksum and ending."""
-PROMPT, NEW_TOKENS = 64, 64
+PROMPT = 64
+NEW_TOKENS = 64
 PARTS = ("stream", "time", "little")
 
 
@@ -46,7 +50,10 @@ def integer_row(model: Any, texts: Tensor, bits: int) -> tuple[str, ...]:
 
 def show_stream(plain: Any, model: Any, texts: Tensor) -> None:
     sender, receiver = gibq.split(model)
-    up, down, sizes, streamed = sender.stream(), receiver.stream(), [], []
+    up = sender.stream()
+    down = receiver.stream()
+    sizes = []
+    streamed = []
     for token, following in zip(texts.T[:-1], texts.T[1:], strict=True):
         sizes.append(statistics.mean(map(len, packets := up(input_ids=token[:, None]))))
         streamed.append(cross_entropy(down(packets).logits[:, 0], following))
@@ -58,14 +65,17 @@ def show_stream(plain: Any, model: Any, texts: Tensor) -> None:
     quarters = (statistics.mean(sizes[start : start + LENGTH // 4]) for start in range(0, LENGTH, LENGTH // 4))
     print("\nBytes a token in each quarter of the texts:", *(f"{size:.1f}" for size in quarters))
 
-    prompts, options = texts[:4, None, :PROMPT], {"max_new_tokens": NEW_TOKENS, "do_sample": False}
+    prompts = texts[:4, None, :PROMPT]
+    options = {"max_new_tokens": NEW_TOKENS, "do_sample": False}
     same = [torch.equal(gibq.generate(sender, receiver, p, **options), model.generate(p, **options)) for p in prompts]
     print(f"{sum(same)} of {len(same)} greedy texts of {NEW_TOKENS} tokens equal the unsplit inserted model's.")
 
 
 def show_time(plain: Any, model: Any, text: Tensor) -> None:
     sender, receiver = gibq.split(model)
-    up, down, cache = sender.stream(), receiver.stream(), DynamicCache(config=plain.config)
+    up = sender.stream()
+    down = receiver.stream()
+    cache = DynamicCache(config=plain.config)
     steps: dict[str, Callable[[Tensor], Any]] = {
         "plain": lambda ids: plain(ids, past_key_values=cache, use_cache=True),
         "split": lambda ids: down(up(input_ids=ids)),
@@ -83,7 +93,8 @@ def show_time(plain: Any, model: Any, text: Tensor) -> None:
 def little_data_rows(folder: Path) -> Iterator[tuple[object, ...]]:
     """distilgpt2 at two bits a value, calibrated on texts of 64 tokens."""
     name = "distilbert/distilgpt2"
-    tokenizer, plain = AutoTokenizer.from_pretrained(name), AutoModelForCausalLM.from_pretrained(name).eval()
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    plain = AutoModelForCausalLM.from_pretrained(name).eval()
     texts = token_rows(tokenizer, folder / "test.txt", 8, LENGTH)
 
     def figures(model: Any) -> Iterator[str]:
@@ -114,7 +125,8 @@ def main() -> None:
         return
     tokenizer = AutoTokenizer.from_pretrained(MODEL)
     plain = AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.float32).eval()
-    model, texts = copy.deepcopy(plain), token_rows(tokenizer, arguments.wikitext / "test.txt", TEST_TEXTS, LENGTH)
+    model = copy.deepcopy(plain)
+    texts = token_rows(tokenizer, arguments.wikitext / "test.txt", TEST_TEXTS, LENGTH)
     if arguments.saved and arguments.saved.exists():
         gibq.load(model, arguments.saved)
     else:

@@ -37,10 +37,12 @@ def fashion_mnist(folder: Path) -> tuple[Tensor, Tensor]:
 def trial(x: Tensor, y: Tensor, samples: int, quantizer: str, seed: int) -> tuple[float, float, float]:
     """Return the error over that of predicting the sample's mean, the rate over the budget, and the accuracy."""
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
-    train, test = order[:samples], order[-TEST_SAMPLES:]
+    train = order[:samples]
+    test = order[-TEST_SAMPLES:]
     codec = gibq.fit_codec(x[train], y[train], BITS, quantizer=quantizer)
     packets = codec.compress(x[test])
-    estimate, target = codec.decompress(packets), y if y.is_floating_point() else torch.eye(10)[y]
+    estimate = codec.decompress(packets)
+    target = y if y.is_floating_point() else torch.eye(10)[y]
     error = (estimate - target[test]).square().mean() / (target[train].mean(0) - target[test]).square().mean()
     accuracy = (estimate.argmax(1) == target[test].argmax(1)).float().mean()
     return float(error), 8 * sum(map(len, packets)) / len(packets) / BITS, float(accuracy)

@@ -55,7 +55,8 @@ class OPQ:
     """faiss: a learned rotation onto ``width`` features, then a codebook of 256 for each byte."""
 
     def __init__(self, z: Tensor, size: int, width: int) -> None:
-        self.mean, self.padding = z.mean(0), (0, max(0, width - z.shape[1]))
+        self.mean = z.mean(0)
+        self.padding = (0, max(0, width - z.shape[1]))
         self.index = faiss.index_factory(max(width, z.shape[1]), f"OPQ{size}_{width},PQ{size}np")
         faiss.downcast_VectorTransform(self.index.chain.at(0)).max_train_points = _OPQ_SAMPLES
         self.index.train(self._centred(z))
@@ -107,8 +108,10 @@ class TrainedFSQ(nn.Module):
         levels = fsq_levels(z.var(0).tolist(), 8 * size)
         groups = [levels[start : start + _FSQ_GROUP] for start in range(0, len(levels), _FSQ_GROUP)]
         self.layers = nn.ModuleList(FSQ(group, preserve_symmetry=True, materialize_codebook=False) for group in groups)
-        self.size, self.deviation = size, z.std(0).clamp(min=1e-6)
-        self.encoder, decoder = nn.Linear(z.shape[1], len(levels)), nn.Linear(len(levels), z.shape[1])
+        self.size = size
+        self.deviation = z.std(0).clamp(min=1e-6)
+        self.encoder = nn.Linear(z.shape[1], len(levels))
+        decoder = nn.Linear(len(levels), z.shape[1])
         for layer, gain in ((self.encoder, 0.5), (decoder, 2.0)):
             layer.load_state_dict({"weight": gain * torch.eye(*layer.weight.shape), "bias": 0 * layer.bias})
         errors = (decoder(self._quantize(batch)[0]) * self.deviation - batch for batch in batches(z, steps))
@@ -126,7 +129,8 @@ class TrainedFSQ(nn.Module):
         return [number.to_bytes(self.size, "big") for number in numbers]
 
     def decompress(self, packets: list[bytes]) -> Tensor:
-        numbers, values = [int.from_bytes(packet, "big") for packet in packets], []
+        numbers = [int.from_bytes(packet, "big") for packet in packets]
+        values = []
         for layer, place in zip(self.layers, self._place_values(), strict=True):
             values.append(layer.indices_to_codes(torch.tensor([n // place % layer.codebook_size for n in numbers])))
         return torch.cat(values, 1)
@@ -161,7 +165,9 @@ class LearnedBottleneck(nn.Module):
     def __init__(self, encoder: nn.Module, decoder: nn.Module, x: Tensor) -> None:
         super().__init__()
         _, channels, *self.shape = encoder(x[:1]).shape
-        self.encoder, self.bottleneck, self.decoder = encoder, EntropyBottleneck(channels), decoder
+        self.encoder = encoder
+        self.bottleneck = EntropyBottleneck(channels)
+        self.decoder = decoder
 
     def fit(
         self, x: Tensor, bits: float, distortion: Callable[[Tensor, Tensor], Tensor], steps: int, batch: int, lr: float
@@ -208,7 +214,8 @@ def unit_step(z: Tensor, bits: float) -> tuple[int, float]:
 
 def linear_bottleneck(z: Tensor, bits: float, steps: int = 1500) -> LearnedBottleneck:
     count, step = unit_step(z, bits)
-    encoder, decoder = nn.Linear(z.shape[1], count, bias=False), nn.Linear(count, z.shape[1], bias=False)
+    encoder = nn.Linear(z.shape[1], count, bias=False)
+    decoder = nn.Linear(count, z.shape[1], bias=False)
     for layer, gain in ((encoder, 1 / step), (decoder, step)):
         layer.load_state_dict({"weight": gain * torch.eye(*layer.weight.shape)})
     return LearnedBottleneck(encoder, decoder, z).fit(z, bits, nn.functional.mse_loss, steps, 256, 2e-3)

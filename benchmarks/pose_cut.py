@@ -14,8 +14,10 @@ from torch_gibq.recipes.data import RegressionTask, load_poses
 from torch_gibq.recipes.metrics import mpjpe
 
 SIZES = (3, 6, 12)
-WIDTH, CUT = 256, 4
-TRAINING_STEPS, TUNING_STEPS = 6000, 1000
+WIDTH = 256
+CUT = 4
+TRAINING_STEPS = 6000
+TUNING_STEPS = 1000
 OPQ_FEATURES_PER_BYTE = (4, 8, 16)
 BUDGET_SHARE = {"ecdq": 0.93, "trellis": 0.92, "block_vq": 1.0}
 """The test subject's packets are longer than the training subjects', and must not be longer than OPQ's."""
@@ -23,7 +25,8 @@ BUDGET_SHARE = {"ecdq": 0.93, "trellis": 0.92, "block_vq": 1.0}
 
 def trained_network(task: RegressionTask) -> nn.Sequential:
     """Four ReLU layers and a linear one, which gives metres."""
-    x, y = task.train.x, task.train.y / 1000
+    x = task.train.x
+    y = task.train.y / 1000
     hidden = [each for width in (x.shape[1], WIDTH, WIDTH, WIDTH) for each in (nn.Linear(width, WIDTH), nn.ReLU())]
     network = nn.Sequential(*hidden, nn.Linear(WIDTH, y.shape[1]))
     picks = peers.batches(torch.arange(len(x)), TRAINING_STEPS, 512)
@@ -39,7 +42,8 @@ def error(task: RegressionTask, metres: Tensor) -> float:
 @torch.no_grad()
 def opq_error(task: RegressionTask, network: nn.Sequential, size: int) -> float:
     """The best of several output widths, on the test set."""
-    train, test = network[:CUT](task.train.x), network[:CUT](task.test.x)
+    train = network[:CUT](task.train.x)
+    test = network[:CUT](task.test.x)
     codecs = (peers.OPQ(train, size, size * share) for share in OPQ_FEATURES_PER_BYTE)
     return min(error(task, network[CUT:](codec.decompress(codec.compress(test)))) for codec in codecs)
 

@@ -28,7 +28,8 @@ from torch_gibq.recipes.regression.network import NetworkSettings
 from torch_gibq.recipes.regression.training import train_and_evaluate
 
 CONFIG = read_config("pose_vmivq", "pose")
-BITS, SETTINGS = CONFIG["bits"], NetworkSettings(**CONFIG["network"])
+BITS = CONFIG["bits"]
+SETTINGS = NetworkSettings(**CONFIG["network"])
 QUIET = {"enable_progress_bar": False}
 
 PEERS: dict[str, dict[str, Any]] = {
@@ -113,9 +114,12 @@ def compare(task: RegressionTask, models: list[str]) -> None:
 
 def compare_starts(task: RegressionTask, picture: Path) -> None:
     figure = Figure(figsize=(6, 3.5), layout="constrained")
-    axes, rows = figure.subplots(), []
+    axes = figure.subplots()
+    rows = []
     for label, cca_init, color in (("default start", False, "C0"), ("cca_init", True, "C1")):
-        settings, traces, errors = dataclasses.replace(SETTINGS, cca_init=cca_init), [], []
+        settings = dataclasses.replace(SETTINGS, cca_init=cca_init)
+        traces = []
+        errors = []
         for seed in SEEDS:
             trace = Trace()
             trainer = QUIET | {"max_steps": SHORT_RUN_STEPS, "callbacks": [trace]}

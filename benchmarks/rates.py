@@ -46,7 +46,8 @@ PEERS: dict[str, Callable[[Tensor, int], list[peers.Codec]]] = {
 
 def measure(task: RegressionTask, name: str, bits: int) -> Point:
     torch.manual_seed(0)
-    x, y = task.train.x, task.train.y
+    x = task.train.x
+    y = task.train.y
     if name in OURS:
         codec = gibq.fit_codec(x, y, bits, quantizer=OURS[name])
         packets = codec.compress(task.test.x)
@@ -57,10 +58,12 @@ def measure(task: RegressionTask, name: str, bits: int) -> Point:
 
 def peer_points(task: RegressionTask, name: str, bits: int) -> Iterator[Point]:
     """A peer gets our task projection before it, and a least-squares readout behind it."""
-    x, y = task.train.x, task.train.y
+    x = task.train.x
+    y = task.train.y
     projection = gibq.GIBProjection(x.shape[1], min(x.shape[1], y.shape[1]), objective="mse").fit(x, y)
     z = projection.requires_grad_(False)(x)[torch.randperm(len(x))]
-    unit, sample = z.std(), torch.randperm(len(x))[:_READOUT_SAMPLES]
+    unit = z.std()
+    sample = torch.randperm(len(x))[:_READOUT_SAMPLES]
     for codec in PEERS[name](z / unit, bits):
         decoded = codec.decompress(codec.compress(projection(x[sample]) / unit))
         weight, bias = least_squares_readout(decoded, y[sample])
@@ -109,7 +112,8 @@ def main() -> None:
     compare(sample_gaussian(known, num_test=40_000), arguments.codecs, GAUSSIAN_BUDGETS, moments, left)
     left.set_title("Gaussian model")
 
-    poses, moments = load_poses(arguments.poses), gibq.Moments()
+    poses = load_poses(arguments.poses)
+    moments = gibq.Moments()
     moments.update(poses.test.x, poses.test.y)
     compare(poses, arguments.codecs, POSE_BUDGETS, moments, right)
     right.set_title("Poses, with the bound for Gaussian data")

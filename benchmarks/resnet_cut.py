@@ -26,7 +26,8 @@ from benchmarks.timing import print_table
 SIZES = (256, 512, 1024)
 BATCH = 20
 IMAGE_CODECS = (("WEBP", 0), ("WEBP", 5), ("WEBP", 30), ("JPEG", 2), ("JPEG", 5), ("JPEG", 15))
-PEER_STEPS, PEER_BATCH = 500, 16
+PEER_STEPS = 500
+PEER_BATCH = 16
 CODER_OVERHEAD_BITS = 50
 
 
@@ -41,7 +42,9 @@ class Protocol:
         steps = timm.data.create_transform(**timm.data.resolve_model_data_config(self.model)).transforms
         crops = [Compose(steps[:2])(Image.open(path).convert("RGB")) for path in paths]
         self.to_tensor = Compose(steps[2:])
-        self.calibration, self.test, self.labels = crops[::2], crops[1::2], torch.arange(1, 1000, 2)
+        self.calibration = crops[::2]
+        self.test = crops[1::2]
+        self.labels = torch.arange(1, 1000, 2)
         self.logits = torch.cat([*map(self.model, self.batches(self.test))])
 
     def batches(self, images: Sequence[Image.Image]) -> Iterator[Tensor]:
@@ -58,7 +61,8 @@ class Protocol:
 
 
 def halves(protocol: Protocol, size: int, **options: Any) -> tuple[nn.Module, nn.Module]:
-    model, data = copy.deepcopy(protocol.model), protocol.batches(protocol.calibration)
+    model = copy.deepcopy(protocol.model)
+    data = protocol.batches(protocol.calibration)
     return gibq.split(gibq.insert(model, "layer3", data, 8 * size, progress=False, **options))
 
 
@@ -68,7 +72,8 @@ def divergence(output: Tensor, original: Tensor) -> Tensor:
 
 def sent(protocol: Protocol, sender: nn.Module, receiver: nn.Module, **limit: int) -> tuple[str, ...]:
     packets = [sender(batch, **limit) for batch in protocol.batches(protocol.test)]
-    logits, lengths = torch.cat([*map(receiver, packets)]), [len(packet) for part in packets for packet in part]
+    logits = torch.cat([*map(receiver, packets)])
+    lengths = [len(packet) for part in packets for packet in part]
     figures = protocol.top1(logits), f"{divergence(logits, protocol.logits):.3f}"
     return f"{statistics.mean(lengths):.1f}", str(max(lengths)), *figures
 
@@ -96,7 +101,8 @@ def show_cap(protocol: Protocol) -> None:
 
 
 def show_time(protocol: Protocol) -> None:
-    image, few = next(protocol.batches(protocol.test[:1])), copy.copy(protocol)
+    image = next(protocol.batches(protocol.test[:1]))
+    few = copy.copy(protocol)
     few.calibration = protocol.calibration[::4]
     rows = (
         (
@@ -121,15 +127,19 @@ def image_codec_row(protocol: Protocol, kind: str, quality: int) -> tuple[str, .
 
 def entropy_bottleneck_row(protocol: Protocol, size: int) -> tuple[str, ...]:
     """Convolutions over 2 x 2 patches, started by PCA and trained to imitate the model's output."""
-    layers, bits = list(protocol.model.children()), 8 * size - CODER_OVERHEAD_BITS
-    head, tail = nn.Sequential(*layers[:-3]), nn.Sequential(*layers[-3:])
+    layers = list(protocol.model.children())
+    bits = 8 * size - CODER_OVERHEAD_BITS
+    head = nn.Sequential(*layers[:-3])
+    tail = nn.Sequential(*layers[-3:])
     train, test = (torch.cat([*map(head, protocol.batches(part))]) for part in (protocol.calibration, protocol.test))
     patches = nn.functional.unfold(train, 2, stride=2).mT
-    rows, mean = patches.flatten(0, 1), patches.mean((0, 1))
+    rows = patches.flatten(0, 1)
+    mean = patches.mean((0, 1))
     axes = torch.linalg.eigh(rows.T.cov()).eigenvectors.flip(1).T
     count, step = peers.unit_step((rows - mean) @ axes.T, bits / patches.shape[1])
     kernels = axes[:count].reshape(count, -1, 2, 2)
-    encoder, decoder = nn.Conv2d(train.shape[1], count, 2, 2), nn.ConvTranspose2d(count, train.shape[1], 2, 2)
+    encoder = nn.Conv2d(train.shape[1], count, 2, 2)
+    decoder = nn.ConvTranspose2d(count, train.shape[1], 2, 2)
     encoder.load_state_dict({"weight": kernels / step, "bias": -axes[:count] @ mean / step})
     decoder.load_state_dict({"weight": kernels * step, "bias": mean.view(-1, 4).mean(1)})
 

@@ -34,7 +34,8 @@ def race_faiss(shape: Shape) -> dict[str, float]:
 
 
 def growth_row(shape: Shape) -> tuple[object, ...]:
-    small, large = gaussian_problem(shape), gaussian_problem((10 * shape[0], *shape[1:]))
+    small = gaussian_problem(shape)
+    large = gaussian_problem((10 * shape[0], *shape[1:]))
     seconds = median_seconds({"1x": lambda: nearest_code(*small), "10x": lambda: nearest_code(*large)})
     return shape, f"{seconds['10x'] / seconds['1x']:.1f}x"
 

@@ -38,7 +38,8 @@ def windows(folder: Path, seconds: int) -> Iterator[np.ndarray]:
 def edit_distance(first: list[str], second: list[str]) -> int:
     costs = list(range(len(second) + 1))
     for row, word in enumerate(first, 1):
-        above, costs = costs, [row]
+        above = costs
+        costs = [row]
         for column, other in enumerate(second):
             costs.append(min(above[column] + (word != other), above[column + 1] + 1, costs[-1] + 1))
     return costs[-1]
@@ -56,7 +57,8 @@ def show(plain: Any, after: str, data: Any, test: Any, seconds: int, texts: Call
     """``texts(model, inputs)`` transcribes with the plain model, or with the receiver."""
     options = {"quantizer": "trellis", "cap": True, "probes": 2, "progress": False}
     model = gibq.insert(copy.deepcopy(plain), after, data, 8 * seconds * BYTES_PER_SECOND[-1], **options)
-    (sender, receiver), expected = gibq.split(model), words(texts(plain, test))
+    sender, receiver = gibq.split(model)
+    expected = words(texts(plain, test))
 
     def row(rate: int) -> tuple[str, str]:
         packets = sender(test, max_bytes=seconds * rate)
@@ -68,7 +70,8 @@ def show(plain: Any, after: str, data: Any, test: Any, seconds: int, texts: Call
 
 
 def show_whisper(folder: Path, name: str = "openai/whisper-tiny", seconds: int = 30) -> None:
-    processor, plain = AutoProcessor.from_pretrained(name), WhisperForConditionalGeneration.from_pretrained(name)
+    processor = AutoProcessor.from_pretrained(name)
+    plain = WhisperForConditionalGeneration.from_pretrained(name)
     train, test = held_out(
         processor([*windows(folder, seconds)], sampling_rate=RATE, return_tensors="pt").input_features
     )
@@ -84,7 +87,8 @@ def show_whisper(folder: Path, name: str = "openai/whisper-tiny", seconds: int =
 
 
 def show_wav2vec2(folder: Path, name: str = "facebook/wav2vec2-base-960h", seconds: int = 5) -> None:
-    processor, plain = AutoProcessor.from_pretrained(name), Wav2Vec2ForCTC.from_pretrained(name)
+    processor = AutoProcessor.from_pretrained(name)
+    plain = Wav2Vec2ForCTC.from_pretrained(name)
     audio = [*windows(folder, seconds)][::5]
     train, test = held_out(processor(audio, sampling_rate=RATE, return_tensors="pt").input_values)
 

@@ -17,7 +17,8 @@ from benchmarks.timing import median_seconds, print_ratios, print_table
 Work = Callable[[], object]
 
 TOKENS = 8
-PACKETS, MAPS = (4096, 64), (8, 64, 32, 32)
+PACKETS = (4096, 64)
+MAPS = (8, 64, 32, 32)
 BITS_PER_VALUE = 3
 KMEANS_SHAPES = [(65536, 3, 512), (65536, 8, 256), (65536, 16, 1024)]
 
@@ -77,7 +78,8 @@ def codebook_fitting_row(shape: Shape) -> tuple[object, ...]:
     """All of ``BlockVQ.fit`` against faiss's default k-means, with distortion on held-out vectors."""
     vectors, width, codes = shape
     train, test = torch.randn(2, vectors, width) * torch.linspace(1, 2, width)
-    ours, peer = gibq.BlockVQ(width, 1, codes.bit_length() - 1), faiss.Kmeans(width, codes)
+    ours = gibq.BlockVQ(width, 1, codes.bit_length() - 1)
+    peer = faiss.Kmeans(width, codes)
     seconds = median_seconds({"ours": lambda: ours.fit(train), "faiss": lambda: peer.train(train.numpy())}, rounds=3)
     our_error = (ours.decompress(ours.compress(test)) - test).square().sum(1).mean()
     distortion = float(our_error) / peer.assign(test.numpy())[0].mean()
@@ -95,7 +97,8 @@ def split_time_ratio(plain: nn.Module, sender: nn.Module, receiver: nn.Module, i
 def inserted_rows() -> list[tuple[object, ...]]:
     plain = timm.create_model("resnet18.a1_in1k", pretrained=True).eval()
     octaves = (nn.functional.interpolate(torch.randn(64, 3, side, side), 224) for side in (4, 14, 56, 224))
-    images, rows = sum(octaves) / 2, []
+    images = sum(octaves) / 2
+    rows = []
     for size in (256, 1024):
         halves = gibq.split(gibq.insert(copy.deepcopy(plain), "layer3", images, 8 * size, progress=False))
         rows.append((size, f"{split_time_ratio(plain, *halves, images[:1]):.2f}x"))

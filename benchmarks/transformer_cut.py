@@ -37,7 +37,8 @@ def show(model: Any, train: Batches, test: Batches, sizes: Sequence[int]) -> Non
 
     with torch.no_grad():
         labelled = [(batch, model(**batch).logits) for batch in test]
-    bits, cut = [8 * size for size in sizes], middle_block(model)
+    bits = [8 * size for size in sizes]
+    cut = middle_block(model)
     result = gibq.sweep(model, cut, bits, train, labelled, quantizer="trellis", quality=divergence, progress=False)
     rows = ((f"{point.packet_bytes:.1f}", f"{point.quality:.4f}") for point in result.points)
     print_table(f"{model.name_or_path} after {cut}", ("Bytes", "KL from the original (nats)"), rows)
@@ -57,7 +58,8 @@ def show_sentences(folder: Path) -> None:
 
 
 def show_images(folder: Path) -> None:
-    name, paths = "google/vit-base-patch16-224", sorted(folder.glob("*.JPEG"))
+    name = "google/vit-base-patch16-224"
+    paths = sorted(folder.glob("*.JPEG"))
     processor = AutoImageProcessor.from_pretrained(name)
 
     def batches(chosen: Sequence[Path]) -> Batches:

@@ -20,7 +20,9 @@ from torch_gibq.coding.layout import Positions
 from torch_gibq.recipes.codecs.pictures import read_image
 from torch_gibq.surgery.inserting.attachment import require_bottleneck
 
-SIDE, NOISE, STEPS = 32, 0.1, 1500
+SIDE = 32
+NOISE = 0.1
+STEPS = 1500
 BITS_PER_VALUE = (1 / 32, 1 / 16, 1 / 8)
 
 
@@ -29,11 +31,16 @@ class UNet(nn.Module):
         super().__init__()
 
         def block(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
-            first, second = nn.Conv2d(inputs, outputs, 3, stride, 1), nn.Conv2d(outputs, outputs, 3, 1, 1)
+            first = nn.Conv2d(inputs, outputs, 3, stride, 1)
+            second = nn.Conv2d(outputs, outputs, 3, 1, 1)
             return nn.Sequential(first, nn.ReLU(), second, nn.ReLU())
 
-        self.e1, self.e2, self.mid = block(3, width), block(width, 2 * width, 2), block(2 * width, 4 * width, 2)
-        self.d2, self.d1, self.out = block(6 * width, 2 * width), block(3 * width, width), nn.Conv2d(width, 3, 1)
+        self.e1 = block(3, width)
+        self.e2 = block(width, 2 * width, 2)
+        self.mid = block(2 * width, 4 * width, 2)
+        self.d2 = block(6 * width, 2 * width)
+        self.d1 = block(3 * width, width)
+        self.out = nn.Conv2d(width, 3, 1)
         self.taps = nn.ModuleList(nn.Identity() for _ in range(3))
 
     def encode(self, x: Tensor) -> list[Tensor]:
@@ -67,11 +74,13 @@ def joint_point(plain: nn.Module, train: Tensor, test: Tensor, bits: float) -> t
 
 def equal_point(plain: UNet, train: Tensor, test: Tensor, bits_per_value: float) -> tuple[float, float]:
     """Each tensor gets a bottleneck of its own from ``insert``, so only the sharing of the bits differs."""
-    decoded, size = [], 0.0
+    decoded = []
+    size = 0.0
     for index, tensor in enumerate(plain.encode(test)):
         bits = bits_per_value * tensor[0].numel()
         model = gibq.insert(copy.deepcopy(plain), f"taps.{index}", train, bits, "mse", dim=1, progress=False)
-        bottleneck, positions = require_bottleneck(model), [Positions(tuple(tensor.shape[2:]))]
+        bottleneck = require_bottleneck(model)
+        positions = [Positions(tuple(tensor.shape[2:]))]
         size += peers.mean_bits(packets := bottleneck.compress([tensor], positions, None)) / 8
         decoded += bottleneck.decompress(packets, positions)
     return size, float(mse_loss(plain.decode(*decoded), plain(test)))
@@ -82,10 +91,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     paths = sorted(parser.parse_args().folder.glob("*.JPEG"))
     torch.manual_seed(0)
-    plain, clean, held_out = UNet(), crops(paths[::2]), crops(paths[1::4])
+    plain = UNet()
+    clean = crops(paths[::2])
+    held_out = crops(paths[1::4])
     losses = (mse_loss(plain(noisy(batch)), batch) for batch in peers.batches(clean, STEPS, 16))
     peers.descend([{"params": plain.parameters(), "lr": 2e-3}], losses, STEPS)
-    train, test = noisy(clean[::4]), noisy(held_out)
+    train = noisy(clean[::4])
+    test = noisy(held_out)
     plain.eval().requires_grad_(False)
     print(f"The U-Net lowers the squared error from {NOISE**2:.4f} to {mse_loss(plain(test), held_out):.4f}.")
 

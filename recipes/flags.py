@@ -42,7 +42,8 @@ def parse_flags(command: str, run: Callable[..., Any], arguments: Sequence[str])
     defaults = parser.get_defaults()
 
     config: dict[str, Any] = {}
-    flags, lists = [], []
+    flags = []
+    lists = []
     for flag, *values in _grouped(arguments):
         if flag == "--config" and values:
             for name in values:
@@ -93,7 +94,8 @@ def shipped_configs(command: str) -> list[str]:
 
 def read_config(name: str, command: str) -> dict[str, Any]:
     """Read a YAML file, or the shipped config of that name, in UTF-8 or as its byte-order mark declares."""
-    path, shipped = Path(name).expanduser(), shipped_configs(command)
+    path = Path(name).expanduser()
+    shipped = shipped_configs(command)
     if not path.is_file():
         if name.removesuffix(".yaml") not in shipped:
             choice = f" or one of {', '.join(shipped)}" if shipped else ""

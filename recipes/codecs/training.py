@@ -19,7 +19,8 @@ class Crops:
 
     def __init__(self, images: Sequence[Tensor], batch_size: int, seed: int) -> None:
         self.images = [image for image in images if min(image.shape[1:]) >= CROP]
-        self.batch_size, self.seed = batch_size, seed
+        self.batch_size = batch_size
+        self.seed = seed
         if not self.images:
             raise ValueError(f"training needs images of at least {CROP} x {CROP} pixels, but all are smaller.")
 
@@ -44,7 +45,8 @@ class CodecModule(LightningModule):
     def __init__(self, model: nn.Module, distortion_weight: float, learning_rate: float) -> None:
         super().__init__()
         self.model: Any = model
-        self.loss, self.learning_rate = RateDistortionLoss(distortion_weight), learning_rate
+        self.loss = RateDistortionLoss(distortion_weight)
+        self.learning_rate = learning_rate
 
     def training_step(self, x: Tensor, batch_idx: int) -> Tensor:
         losses = self.loss(self.model(x), x)

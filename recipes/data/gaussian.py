@@ -50,7 +50,8 @@ def load_covariances(path: str | PathLike[str]) -> Covariances:
     cov_x, cov_y, cov_xy = (
         torch.from_numpy(finite_numbers(array, f"{key} in {path}").astype(np.float64)) for key, array in arrays.items()
     )
-    n_x, n_y = len(cov_x), len(cov_y)
+    n_x = len(cov_x)
+    n_y = len(cov_y)
     if (cov_x.shape, cov_y.shape, cov_xy.shape) != ((n_x, n_x), (n_y, n_y), (n_x, n_y)):
         shapes = ", ".join(f"{key} {array.shape}" for key, array in arrays.items())
         raise DataError(f"{path} holds {shapes}; (n_x, n_x), (n_y, n_y) and (n_x, n_y) are needed.")

@@ -16,7 +16,8 @@ from torch_gibq.formats.files import read_torch_file
 from torch_gibq.recipes.data.images.batches import Preprocessing
 from torch_gibq.surgery.inserting.attachment import ATTRIBUTE
 
-PRETRAINED, RANDOM = "pretrained", "random"
+PRETRAINED = "pretrained"
+RANDOM = "random"
 
 _TIMM = "timm/"
 _IMAGENET_CLASSES = 1000
@@ -130,7 +131,8 @@ def _from_timm(name: str, pretrained: bool) -> tuple[nn.Module, Preprocessing, i
         network: Any = timm.create_model(name, pretrained=pretrained)
     except (OSError, RuntimeError) as error:
         raise _download_error(_TIMM + name, error) from error
-    classes, config = network.num_classes, timm.data.resolve_model_data_config(network)
+    classes = network.num_classes
+    config = timm.data.resolve_model_data_config(network)
     if classes == 0:
         network.reset_classifier(_IMAGENET_CLASSES)  # So that there is a layer to resize.
     size = config["input_size"][-1]

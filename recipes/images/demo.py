@@ -11,9 +11,12 @@ from torch_gibq._plain_checks import check_amount, check_count
 from torch_gibq.recipes.data.images.generated import generate_digits
 
 _CUT = "block2"
-_TRAIN_IMAGES, _CALIBRATION_IMAGES, _TEST_IMAGES = 12_000, 2_000, 1_000
+_TRAIN_IMAGES = 12_000
+_CALIBRATION_IMAGES = 2_000
+_TEST_IMAGES = 1_000
 _BATCH_SIZE = 48
-_SHOWN_PACKETS, _SHOWN_BYTES = 3, 24
+_SHOWN_PACKETS = 3
+_SHOWN_BYTES = 24
 
 
 def run(*, bits: float = 128, seed: int = 0) -> None:
@@ -51,13 +54,15 @@ def run(*, bits: float = 128, seed: int = 0) -> None:
         shown = packet[:_SHOWN_BYTES].hex() + "..." * (len(packet) > _SHOWN_BYTES)
         print(f"   image of a {digit} -> {len(packet)} bytes {shown} -> read as {answer}")
 
-    longest, shape = max(map(len, packets)), " x ".join(map(str, features.shape))
+    longest = max(map(len, packets))
+    shape = " x ".join(map(str, features.shape))
     print(f"\n{'What crosses the cut':<32}{'Most bytes':>16}{'Accuracy':>10}")
     print(_row(f"{shape} features, float32", f"{features.nbytes:,}", unquantized == test_digits))
     print(_row("packets", f"{longest:,}", answers == test_digits))
     for max_bytes in (int(bits // 16), int(bits // 32)):
         shorter = sender(test_images, max_bytes=max_bytes)
-        longest, is_right = max(map(len, shorter)), receiver(shorter).argmax(1) == test_digits
+        longest = max(map(len, shorter))
+        is_right = receiver(shorter).argmax(1) == test_digits
         print(_row(f"packets, max_bytes={max_bytes}", f"{longest:,}", is_right))
     print("\nFor your own classifier and images, see: gibq image --help")
 

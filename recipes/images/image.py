@@ -28,7 +28,8 @@ from .classifier import PRETRAINED, RANDOM, Classifier
 from .training import train_classifier
 
 _BUDGETS = (2048, 8192)
-_TRIAL_IMAGES, _TRIAL_BITS = 8, 64
+_TRIAL_IMAGES = 8
+_TRIAL_BITS = 64
 _TASK = "classification"
 _PLOT = "rate.png"
 _TRAINED = "trained.safetensors"
@@ -93,7 +94,8 @@ def run(
         out: The output folder.
     """
     settings = dict(locals())
-    layers, budgets = list(dict.fromkeys([after] if isinstance(after, str) else after)), as_budgets(bits, _BUDGETS)
+    layers = list(dict.fromkeys([after] if isinstance(after, str) else after))
+    budgets = as_budgets(bits, _BUDGETS)
     folder = Path(out).expanduser()
     _check_flags(settings, layers, budgets, folder)
     budgets = sorted(set(budgets))
@@ -101,18 +103,21 @@ def run(
 
     task = load_images(data, dataset, download=download)
     classifier = Classifier(model, weights)
-    network, preprocessing = classifier.network.to(device), _adjusted(classifier.preprocessing, size, mean, std)
+    network = classifier.network.to(device)
+    preprocessing = _adjusted(classifier.preprocessing, size, mean, std)
     _check_model(network, layers, preprocessing.size)
     labels = _match_classes(classifier, task, train is not None, is_random=weights == RANDOM)
     test_labels = labels if task.has_test_labels else None
 
-    train_set, test_set = random_part(task.train, train_images, seed), random_part(task.test, test_images, seed)
+    train_set = random_part(task.train, train_images, seed)
+    test_set = random_part(task.test, test_images, seed)
     calibration_set = random_part(train_set, calibration_images, seed)
     unreadable: dict[str, str] = {}
     batches = functools.partial(
         ImageBatches, preprocessing=preprocessing, unreadable=unreadable, batch_size=batch_size, workers=workers
     )
-    calibration, test = batches(calibration_set, labels=None), batches(test_set, labels=test_labels)
+    calibration = batches(calibration_set, labels=None)
+    test = batches(test_set, labels=test_labels)
     outputs = [RESULTS, _PLOT]
     if train is not None:
         outputs.append(_TRAINED)
@@ -131,7 +136,8 @@ def run(
     if finetune is None and not save:
         result = gibq.sweep(network, layers, budgets, calibration, test, task=_TASK, quantizer=quantizer)
     else:  # A sweep needs only one calibration a layer, but keeps no model.
-        points, measure = [], functools.partial(bytes_and_quality, network, test, Classification(), "testing")
+        points = []
+        measure = functools.partial(bytes_and_quality, network, test, Classification(), "testing")
         for layer, budget in itertools.product(layers, budgets):
             inserted = gibq.insert(copy.deepcopy(network), layer, calibration, budget, _TASK, quantizer=quantizer)
             points.append(SweepPoint(layer, budget, *measure(gibq.split(inserted))))
@@ -234,7 +240,8 @@ def _try_cuts(network: nn.Module, layers: Sequence[str], batches: ImageBatches) 
 
 
 def _report(result: Sweep, report: dict[str, Any], folder: Path) -> None:
-    quality, rows = result.quality_name, list(_rows(result))
+    quality = result.quality_name
+    rows = list(_rows(result))
     write_json(folder / RESULTS, report | {"results": rows})
     result.plot(folder / _PLOT)
     print(format_table(rows, {"bytes": ("Bytes", ".1f"), quality: (quality.capitalize(), ".1%")}))

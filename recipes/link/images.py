@@ -21,7 +21,9 @@ from torch_gibq.running.tasks.base import main_output
 from .schemes import Codec, Projection
 from .sources import Source
 
-_BATCH, _CALIBRATION_IMAGES, _TRIAL_IMAGES = 20, 500, 100
+_BATCH = 20
+_CALIBRATION_IMAGES = 500
+_TRIAL_IMAGES = 100
 _WEBP_SETTINGS = (
     (8, 5),
     (8, 50),
@@ -41,7 +43,8 @@ _AMPLIFICATIONS = (1.0, 1.25, 1.6)
 
 
 def image_source(data: str, classifier: Classifier, after: str, most_bytes: int, samples: int, seed: int) -> Source:
-    task, network = load_images(data), classifier.network.requires_grad_(False)
+    task = load_images(data)
+    network = classifier.network.requires_grad_(False)
     labels = classifier.outputs_for(task.classes) if task.has_test_labels else None
 
     def read(images: Any, count: int, labels: Sequence[int] | None) -> tuple[Tensor, Tensor]:
@@ -80,7 +83,9 @@ def _answers(model: nn.Module, batch: Any) -> Tensor:
 
 def _projection(sender: Any, receiver: Any, calibration: Tensor, test: Tensor, wrong: Any) -> Projection:
     """Analog values get the best of a few amplifications on the test images themselves, which favours them."""
-    cut, bottleneck, name = sender.site.cut, sender.bottleneck, sender.site.signature.inputs[0].name
+    cut = sender.site.cut
+    bottleneck = sender.bottleneck
+    name = sender.site.signature.inputs[0].name
 
     def slots(x: Tensor) -> Tensor:
         found = cut.collect({name: x}, sender.run)
@@ -105,7 +110,8 @@ class _WebP:
 
     def __init__(self, classifier: Classifier, images: dict[str, Tensor]) -> None:
         steps = classifier.preprocessing
-        self._network, self._side = classifier.on_pixels(), steps.size
+        self._network = classifier.on_pixels()
+        self._side = steps.size
         self._mean, deviation = (torch.tensor(values).view(3, 1, 1) for values in (steps.mean, steps.std))
         self._files = {name: [self._ladder(x * deviation + self._mean) for x in part] for name, part in images.items()}
 

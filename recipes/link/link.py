@@ -26,7 +26,9 @@ from .sources import Source, regression_source
 _USES = {"gaussian": 32, "pose": 32, "image": 1024}
 _SAMPLES = {"gaussian": 2000, "pose": 2000, "image": 500}
 _RATIOS = (0, 3, 6, 9, 12, 15, 18)
-_MOST_BYTES, _MOST_USES, _MOST_DB = 1024, 1 << 14, 60
+_MOST_BYTES = 1024
+_MOST_USES = 1 << 14
+_MOST_DB = 60
 _PLOT = "link.png"
 _COLUMNS = {
     "snr": ("SNR dB", "g"),
@@ -70,9 +72,12 @@ def run(
         seed: Of the choice of samples and of the channel.
         out: The output folder.
     """
-    settings, folder = dict(locals()), Path(out).expanduser()
-    uses, samples = _USES[task] if uses is None else uses, _SAMPLES[task] if samples is None else samples
-    ratios = sorted(set(_RATIOS if snr is None else snr if isinstance(snr, list) else [snr]))
+    settings = dict(locals())
+    folder = Path(out).expanduser()
+    uses = _USES[task] if uses is None else uses
+    samples = _SAMPLES[task] if samples is None else samples
+    snr = list(_RATIOS) if snr is None else snr
+    ratios = sorted(set(snr)) if isinstance(snr, list) else [snr]
     check_count("uses", uses, most=_MOST_USES)
     check_count("samples", samples, 2)
     check_count("seed", seed, 0, most=2**32 - 1)
@@ -122,10 +127,8 @@ def run(
 @torch.no_grad()
 def _measure(source: Source, radio: Radio, ratios: Sequence[float], fixed_snr: float, most: int) -> Iterator[Point]:
     ours = Digital(source.codec, radio, most)
-    others, fixed = (
-        {name: Digital(codec, radio, most) for name, codec in source.others.items()},
-        ours.best_size(fixed_snr),
-    )
+    others = {name: Digital(codec, radio, most) for name, codec in source.others.items()}
+    fixed = ours.best_size(fixed_snr)
     for snr in tqdm(ratios, "sending", leave=False, disable=None):
         yield ours.measure("ours", snr, ours.best_size(snr))
         yield ours.measure("fixed rate", snr, fixed)

@@ -17,7 +17,8 @@ Channel = Literal["gaussian", "rayleigh"]
 
 LONGEST_POLAR_WORD = 1088
 _BITS_PER_SYMBOL = (2, 4, 6, 8)
-_USUAL_RATE, _HIGHEST_RATE = 0.7, 0.9
+_USUAL_RATE = 0.7
+_HIGHEST_RATE = 0.9
 _CRC = {"polar": "CRC6", "ldpc": "CRC16"}
 """The polar code has 11 more check bits of its own."""
 _CHECK_BITS = {"polar": 17, "ldpc": 16}
@@ -79,7 +80,8 @@ class Radio:
 
 
 def seed_channel(seed: int) -> None:
-    config.device, config.seed = "cpu", seed
+    config.device = "cpu"
+    config.seed = seed
 
 
 def frame_sizes(radio: Radio, snr: float, most: int) -> list[int]:
@@ -91,7 +93,8 @@ def frame_sizes(radio: Radio, snr: float, most: int) -> list[int]:
 
 @functools.lru_cache(maxsize=256)
 def _chain(code: Code, size: int, bits_per_symbol: int, uses: int) -> Any:
-    add_crc, length = crc.CRCEncoder(_CRC[code]), bits_per_symbol * uses
+    add_crc = crc.CRCEncoder(_CRC[code])
+    length = bits_per_symbol * uses
     bits = 8 * size + add_crc.crc_length
     try:
         if code == "polar":

@@ -44,8 +44,11 @@ class Digital:
     """Sends a codec's packets in the frames that serve its trial data best at each signal-to-noise ratio."""
 
     def __init__(self, codec: Codec, radio: Radio, most_bytes: int) -> None:
-        self.codec, self.radio, self.most_bytes = codec, radio, most_bytes
-        self._packets, self._trial_error = functools.cache(codec.send), functools.cache(self._error_without_noise)
+        self.codec = codec
+        self.radio = radio
+        self.most_bytes = most_bytes
+        self._packets = functools.cache(codec.send)
+        self._trial_error = functools.cache(self._error_without_noise)
 
     def best_size(self, snr: float) -> int | None:
         """Go down from the capacity until frames no longer fail, and take the least expected error."""
@@ -60,7 +63,8 @@ class Digital:
     def measure(self, name: str, snr: float, size: int | None) -> Point:
         if size is None:
             return Point(name, snr, self.codec.error("test", [None] * len(self._packets("test", 0))), lost=1.0)
-        arrived, width = self.radio.send(self._packets("test", size), size, snr), self.radio.bits_per_symbol(size) or 0
+        arrived = self.radio.send(self._packets("test", size), size, snr)
+        width = self.radio.bits_per_symbol(size) or 0
         lost = arrived.count(None) / len(arrived)
         return Point(name, snr, self.codec.error("test", arrived), size, width, self.radio.code_rate(size, width), lost)
 
@@ -83,12 +87,15 @@ def analog_estimate(projection: Projection, radio: Radio, snr: float) -> Tensor:
 
     The power of each is what gives the least squared error on a Gaussian channel. Spare symbols repeat them.
     """
-    mean, deviation = projection.trial.mean(0), projection.trial.std(0)
+    mean = projection.trial.mean(0)
+    deviation = projection.trial.std(0)
     order = deviation.argsort(descending=True)[: min(2 * radio.uses, max(1, int(deviation.count_nonzero())))]
-    noise, ranked = 10 ** (-snr / 10) / 2, deviation[order].clamp(min=1e-30)
+    noise = 10 ** (-snr / 10) / 2
+    ranked = deviation[order].clamp(min=1e-30)
     level = (radio.uses + noise * torch.arange(1, len(order) + 1)) / ranked.cumsum(0)
     count = int((level * ranked > noise).sum())
-    chosen, repeats = order[:count], 2 * radio.uses // count
+    chosen = order[:count]
+    repeats = 2 * radio.uses // count
     amplitude = ((level[count - 1] * ranked[:count] - noise) / repeats).sqrt()
 
     values = ((projection.test - mean)[:, chosen] / ranked[:count] * amplitude).repeat(1, repeats)

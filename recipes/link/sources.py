@@ -31,7 +31,8 @@ def regression_source(
         rows = stretches_of(len(x), count, count)
         return x[rows], y[rows]
 
-    x, y = task.train.x, task.train.y
+    x = task.train.x
+    y = task.train.y
     codec = gibq.fit_codec(x, y, 8 * most_bytes, quantizer="trellis", cap=True).requires_grad_(False)
     parts = {"trial": spread_out(_TRIAL_SAMPLES, x, y), "test": spread_out(samples, task.test.x, task.test.y)}
     features = codec.projection(x)

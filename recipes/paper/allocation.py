@@ -11,7 +11,8 @@ from .problems import GaussianProblem
 from .store import Row
 from .study import Study, grid
 
-INPUTS, TARGETS = 100, 70
+INPUTS = 100
+TARGETS = 70
 
 _BUDGETS = range(50, 251, 25)
 _LATENT_SIZES = range(10, TARGETS + 1, 10)
@@ -52,7 +53,8 @@ def scalar_codec(problem: GaussianProblem, accounting: str, rule: str, budget: f
 
 def matched_codec(problem: GaussianProblem, accounting: str, rule: str, budget: float) -> Row:
     """The GIB rule gets the least beta at which the bottleneck holds every feature that the MI rule sends."""
-    size, beta = TARGETS, None
+    size = TARGETS
+    beta = None
     if rule == "gib":
         size = int(allocate_bits(problem.eigenvalues, budget, accounting=accounting).count_nonzero())
         beta = float(critical_betas(problem.eigenvalues)[size - 1]) * _JUST_ABOVE

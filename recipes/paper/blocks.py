@@ -20,7 +20,8 @@ from .problems import PoseProblem, Problem
 from .store import Row
 from .study import Study, grid
 
-INPUTS, TARGETS = 50, 36
+INPUTS = 50
+TARGETS = 36
 
 _BLOCKS_BY_LATENT_SIZE = {18: 9, 24: 8, 36: 12}
 _BITS_PER_BLOCK = range(2, 10)
@@ -64,8 +65,10 @@ def linear_against_learned(study: Study) -> list[Row]:
 
 @torch.no_grad()
 def gmi_vq(problem: Problem, latent_size: int, bits_per_block: int, permutation: str) -> Row:
-    train, blocks = problem.task.train, _BLOCKS_BY_LATENT_SIZE[latent_size]
-    inputs, targets = train.x.shape[1], train.y.shape[1]
+    train = problem.task.train
+    blocks = _BLOCKS_BY_LATENT_SIZE[latent_size]
+    inputs = train.x.shape[1]
+    targets = train.y.shape[1]
     features = min(latent_size, inputs)
 
     def fit(max_block_size: int) -> tuple[TaskCodec, list[int]]:
@@ -76,7 +79,8 @@ def gmi_vq(problem: Problem, latent_size: int, bits_per_block: int, permutation:
 
     # The paper leaves the largest block open. A limit harms the contiguous order and mostly helps the others,
     # so the training data choose.
-    (codec, sizes), limit = fit(features), 2 * math.ceil(features / blocks)
+    codec, sizes = fit(features)
+    limit = 2 * math.ceil(features / blocks)
     if max(sizes) > limit:
         codec, sizes = min((codec, sizes), fit(limit), key=lambda fitted: nmse(fitted[0](train.x), train.y))
     numbers = _numbers(problem, evaluate(codec, problem.task.test))

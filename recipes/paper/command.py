@@ -52,7 +52,8 @@ _DPI = 100
 
 _STANDARD = {"train_samples": 80_000, "test_samples": 20_000, "points": None, "bits_per_block": [2, 4, 6, 9]}
 _QUICK = {"train_samples": 20_000, "test_samples": 5_000, "points": 3, "bits_per_block": [2, 8]}
-_STANDARD_STEPS, _QUICK_STEPS = 3000, 400
+_STANDARD_STEPS = 3000
+_QUICK_STEPS = 400
 _LENGTHS = ("max_epochs", "max_steps", "max_time")
 
 
@@ -130,7 +131,8 @@ def run(
 
 
 def _write_figure(number: int, study: Study, folder: Path) -> None:
-    experiment, settings = _EXPERIMENTS[number], study.settings
+    experiment = _EXPERIMENTS[number]
+    settings = study.settings
     rows = experiment.measure(study)
 
     trials = settings.network_trials if number == _POSE_FIGURE else settings.trials

@@ -33,12 +33,14 @@ def lattices(study: Study) -> list[Row]:
 
 @torch.no_grad()
 def lattice_codec(problem: GaussianProblem, quantizer: str, budget: int) -> Row:
-    beta, eigenvalues = problem.largest_beta(LATENT_SIZE), problem.eigenvalues[:LATENT_SIZE]
+    beta = problem.largest_beta(LATENT_SIZE)
+    eigenvalues = problem.eigenvalues[:LATENT_SIZE]
     kind = LatticeQuantizerD4 if quantizer == "d4" else RateAllocatedECDQ
     layer = kind(LATENT_SIZE, budget, rule="reverse_waterfilling")
     codec = TaskCodec(GIBProjection(INPUTS, LATENT_SIZE, beta=beta), layer, TARGETS).fit(problem.moments).eval()
 
-    test, powers = problem.task.test, gib_powers(eigenvalues, beta)
+    test = problem.task.test
+    powers = gib_powers(eigenvalues, beta)
     z = codec.projection(test.x)
     decoded, bits = _send(layer, z)
     long_z = z[: len(z) - len(z) % LONG_PACKET_SAMPLES].view(-1, LONG_PACKET_SAMPLES, LATENT_SIZE)
@@ -46,7 +48,8 @@ def lattice_codec(problem: GaussianProblem, quantizer: str, budget: int) -> Row:
 
     # The bound for the features themselves is that of a task whose target is its input.
     latent = Moments.from_covariances(*[powers.diag()] * 3)
-    error, long_error = _latent_nmse(decoded - z, powers), _latent_nmse(long_decoded - long_z, powers)
+    error = _latent_nmse(decoded - z, powers)
+    long_error = _latent_nmse(long_decoded - long_z, powers)
     bound = task_distortion_bound(latent, bits)
 
     in_lattice = layer.active_features // 4 * 4 if quantizer == "d4" else 0

@@ -40,7 +40,8 @@ _STYLES: dict[str, dict[str, Any]] = {
 def latent_error(figure: Figure, rows: list[Row]) -> None:
     error, gap = figure.subplots(1, 2)
     for name, dimension in (("ecdq", 1), ("d4", 4)):
-        curve, style = _where(rows, quantizer=name), _STYLES[name]
+        curve = _where(rows, quantizer=name)
+        style = _STYLES[name]
         _line(error, curve, "bits", "latent_nmse", **style)
         _line(gap, curve, "bits", "gap_db", **style | {"label": f"{style['label']}, a packet per sample"})
         long_style = style | {"label": f"{style['label']}, {LONG_PACKET_SAMPLES} samples a packet", "linestyle": "-."}
@@ -58,14 +59,16 @@ def latent_error(figure: Figure, rows: list[Row]) -> None:
 def task_error(figure: Figure, rows: list[Row]) -> None:
     error, gain = figure.subplots(1, 2)
     for name in ("ecdq", "d4"):
-        curve, style = _where(rows, quantizer=name), _STYLES[name]
+        curve = _where(rows, quantizer=name)
+        style = _STYLES[name]
         _line(error, curve, "bits", "nmse", **style | {"label": f"{style['label']}, measured", "linestyle": "none"})
         model = f"{style['label']}, additive-noise model"
         _line(error, curve, "bits", "additive_noise_nmse", label=model, color=style["color"], linewidth=1)
     _line(error, curve, "bits", "ideal_quantizer_nmse", label="Ideal quantizer", **_THEORY)
     _finish(error, _REAL_BITS, _TASK_NMSE).legend()
 
-    ecdq, d4 = _where(rows, quantizer="ecdq"), _where(rows, quantizer="d4")
+    ecdq = _where(rows, quantizer="ecdq")
+    d4 = _where(rows, quantizer="d4")
     for key, line, label in (("nmse", "o", "Measured"), ("additive_noise_nmse", "-", "Additive-noise model")):
         gain.plot(_column(d4, "budget"), np.subtract(_column(ecdq, key), _column(d4, key)), f"k{line}", label=label)
     _finish(gain, "Budget (real bits per sample)", "Task NMSE of ECDQ minus that of D4").legend()
@@ -100,7 +103,8 @@ def rules_by_latent_size(figure: Figure, rows: list[Row]) -> None:
 
 
 def bits_by_feature(figure: Figure, rows: list[Row]) -> None:
-    panels, budgets = figure.subplots(2, 2, sharex=True), _distinct(rows, "budget")
+    panels = figure.subplots(2, 2, sharex=True)
+    budgets = _distinct(rows, "budget")
     for pair, accounting in zip(panels, ACCOUNTINGS, strict=True):
         most = np.max(_column(_where(rows, accounting=accounting), "bits_by_feature"))
         for axes, rule in zip(pair, ("mi", "gib"), strict=True):
@@ -123,9 +127,11 @@ def permutations_by_rate(figure: Figure, rows: list[Row]) -> None:
 
 
 def block_sizes(figure: Figure, rows: list[Row]) -> None:
-    axes, width = figure.subplots(), 0.8 / len(rows)
+    axes = figure.subplots()
+    width = 0.8 / len(rows)
     for place, row in enumerate(rows):
-        blocks, style = 1 + np.arange(len(row["block_sizes"])), _STYLES[row["permutation"]]
+        blocks = 1 + np.arange(len(row["block_sizes"]))
+        style = _STYLES[row["permutation"]]
         offset = (place - (len(rows) - 1) / 2) * width
         axes.bar(blocks + offset, row["block_sizes"], width, label=style["label"], color=style["color"])
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -46,7 +46,9 @@ def evaluate(model: TaskCodec | TaskNetwork, test: Split) -> Result:
         prediction = torch.cat([model(x) for x in test.x.split(_CHUNK_SAMPLES)])
         return Result(model, prediction, nmse(prediction, test.y))
 
-    decoded, total_bytes, hits = [], 0, quantizer.count_codes(None)
+    decoded = []
+    total_bytes = 0
+    hits = quantizer.count_codes(None)
     for frames in torch.arange(len(test)).split(_CHUNK_SAMPLES):
         packets = model.compress(test.x[frames], counter=frames)
         decoded.append(model.decompress(packets, counter=frames))

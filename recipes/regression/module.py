@@ -59,7 +59,11 @@ class TaskModule(LightningModule):
         self, network: TaskNetwork, split: Split, settings: NetworkSettings, seed: int, run: dict[str, Any]
     ) -> None:
         super().__init__()
-        self.network, self.split, self.settings, self.seed, self.run = network, split, settings, seed, run
+        self.network = network
+        self.split = split
+        self.settings = settings
+        self.seed = seed
+        self.run = run
         latent_features = network.latent_features
         if settings.objective == "vq_vib":
             self.log_variance = nn.Linear(settings.width, latent_features)
@@ -73,8 +77,10 @@ class TaskModule(LightningModule):
         return self.network(x)
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> dict[str, Tensor]:
-        network, objective = self.network, self.settings.objective
-        x, y = network.inputs(batch[0]), network.targets(batch[1])
+        network = self.network
+        objective = self.settings.objective
+        x = network.inputs(batch[0])
+        y = network.targets(batch[1])
         *body, head = network.encoder
         hidden = x
         for layer in body:
@@ -119,7 +125,8 @@ class TaskModule(LightningModule):
         }
 
     def train_dataloader(self) -> ShuffledBatches:
-        rank, ranks = self.global_rank, self.trainer.world_size
+        rank = self.global_rank
+        ranks = self.trainer.world_size
         return ShuffledBatches(
             self.split, self.settings.batch_size, self._epoch_seed, rank, ranks, self.least_epoch_steps
         )
@@ -136,7 +143,8 @@ class TaskModule(LightningModule):
         checkpoint["run"] = self.run
 
     def _parameter_groups(self) -> list[dict[str, Any]]:
-        quantizer, rate = self.network.quantizer, self.settings.codebook_learning_rate
+        quantizer = self.network.quantizer
+        rate = self.settings.codebook_learning_rate
         if rate is None or not isinstance(quantizer, VMIVQ):
             return [{"params": list(self.parameters())}]
         others = [parameter for parameter in self.parameters() if parameter is not quantizer.codebook]

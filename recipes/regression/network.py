@@ -144,7 +144,8 @@ class TaskNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.latent_features = latent_features
-        self.inputs, self.targets = Standardize(in_features), Standardize(out_features)
+        self.inputs = Standardize(in_features)
+        self.targets = Standardize(out_features)
         self.encoder = three_layers(in_features, width, latent_features)
         self.quantizer = quantizer
         self.decoder = three_layers(latent_features, width, out_features, output_gain=0.0)  # Starts at the mean.

@@ -80,7 +80,8 @@ def run(
         return
     if data is None and sweep.reports:
         print("No --data was given, so these are generated skeletons, not real poses.")
-    points, test = sweep.measure(task), task.test
+    points = sweep.measure(task)
+    test = task.test
     if not sweep.reports:
         return
 

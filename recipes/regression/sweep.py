@@ -102,7 +102,8 @@ class Sweep:
         write_json(self.out / RESULTS, report)
 
     def _linear(self, task: RegressionTask) -> Iterator[Point]:
-        x, y = task.train.x, task.train.y
+        x = task.train.x
+        y = task.train.y
         runs = [(objective, bits) for objective in ("mse", "mi") for bits in self.budgets]
         for objective, bits in tqdm(runs, "Fitting and coding", unit="codec", leave=False):
             torch.manual_seed(self.seed)

@@ -145,7 +145,8 @@ def _network(
     with torch.random.fork_rng(devices=[]):
         layer = make_quantizer(quantizer, bits, settings) if isinstance(quantizer, str) else quantizer
     latent_features = settings.layout(bits)[0] if layer is None else layer.num_features
-    x, y = task.train.x, task.train.y
+    x = task.train.x
+    y = task.train.y
     network = TaskNetwork(x.shape[1], y.shape[1], layer, latent_features=latent_features, width=settings.width)
     network.inputs.fit(x)
     network.targets.fit(y)

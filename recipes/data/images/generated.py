@@ -24,8 +24,10 @@ def generate_digits(count: int, seed: int) -> tuple[Tensor, Tensor]:
         return low + (high - low) * torch.rand(count, *shape, generator=random)
 
     digits = torch.randint(10, (count,), generator=random)
-    angle, zoom = uniform(-0.35, 0.35), uniform(1.0, 1.4)
-    cos, sin = zoom * angle.cos(), zoom * angle.sin()
+    angle = uniform(-0.35, 0.35)
+    zoom = uniform(1.0, 1.4)
+    cos = zoom * angle.cos()
+    sin = zoom * angle.sin()
     pose = torch.stack([cos, -sin, uniform(-0.25, 0.25), sin, cos, uniform(-0.25, 0.25)], 1).view(count, 2, 3)
     grid = functional.affine_grid(pose, [count, 1, SIDE, SIDE], align_corners=False)
     ink = functional.grid_sample(_glyphs()[digits], grid, align_corners=False)

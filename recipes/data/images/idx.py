@@ -17,7 +17,8 @@ class IdxImages:
     """The ``(image, label)`` pairs of one part, ``"train"`` or ``"t10k"``."""
 
     def __init__(self, folder: Path, part: str) -> None:
-        self.pixels, self.labels = _read(folder, f"{part}-images", 3), _read(folder, f"{part}-labels", 1)
+        self.pixels = _read(folder, f"{part}-images", 3)
+        self.labels = _read(folder, f"{part}-labels", 1)
         if len(self.pixels) != len(self.labels):
             raise DataError(
                 f"{folder} has {len(self.pixels):,} {part} images but {len(self.labels):,} labels; "

@@ -49,7 +49,8 @@ def load_images(data: str | Path, dataset: str | None = None, *, download: bool 
     if download and dataset is None:
         raise DataError("--download needs the name of a torchvision dataset. Add --dataset, such as CIFAR10.")
     if has_idx_files(folder) and (dataset is None or "mnist" in dataset.lower()):
-        train, test = IdxImages(folder, "train"), IdxImages(folder, "t10k")
+        train = IdxImages(folder, "train")
+        test = IdxImages(folder, "t10k")
         classes = _numbered(1 + int(max(train.labels.max(), test.labels.max())))
         return ImageTask(train, test, classes, f"idx files in {folder}", True)
     if dataset is not None:
@@ -71,7 +72,8 @@ def _image_folder(folder: Path) -> ImageTask:
         classes = [name for name in files if name]
         return _alternating(_labelled(files, classes), classes, f"{folder}{left_out}")
 
-    (train, train_left_out), (test, test_left_out) = _files_by_class(found[0]), _files_by_class(found[1])
+    train, train_left_out = _files_by_class(found[0])
+    test, test_left_out = _files_by_class(found[1])
     classes = [name for name in train if name] or [name for name in test if name]
     if unknown := [name for name in test if name and name not in classes]:
         raise DataError(
@@ -120,7 +122,8 @@ def _alternating(images: Images, classes: Sequence[str], source: str) -> ImageTa
 
 def _torchvision_dataset(name: str, root: Path, download: bool) -> ImageTask:
     kind = _dataset_class(name)
-    name, parameters = kind.__name__, inspect.signature(kind).parameters
+    name = kind.__name__
+    parameters = inspect.signature(kind).parameters
     if download and "download" not in parameters:
         raise DataError(f"torchvision cannot download {name}. Put it into {root}, and leave out --download.")
 
@@ -133,7 +136,8 @@ def _torchvision_dataset(name: str, root: Path, download: bool) -> ImageTask:
             remedy = "" if download else " Give its root as --data, or add --download."
             raise DataError(f"torchvision cannot read {name} in {root} ({error}).{remedy}") from error
 
-    train, test = part(), None
+    train = part()
+    test = None
     if not isinstance(train[0][1], int):
         raise DataError(f"{name} has targets of type {type(train[0][1]).__name__}; one class an image is needed.")
     if "train" in parameters:

@@ -40,7 +40,8 @@ class Camera:
 
 def axis_rotation(axis: int, angle: np.ndarray | float) -> np.ndarray:
     """Right-handed rotations ``[..., 3, 3]`` by angles ``[...]`` in radians about axis 0, 1 or 2."""
-    first, second = (axis + 1) % 3, (axis + 2) % 3
+    first = (axis + 1) % 3
+    second = (axis + 2) % 3
     matrix = np.zeros((*np.shape(angle), 3, 3))
     matrix[..., axis, axis] = 1
     matrix[..., first, first] = matrix[..., second, second] = np.cos(angle)

@@ -9,7 +9,8 @@ from .lifting import describe_views, lifting_task
 from .mocap import film
 from .skeleton import BONES, JOINT_NAMES, NUM_JOINTS
 
-_TRAIN_FRAMES, _TEST_FRAMES = 10_000, 2_500
+_TRAIN_FRAMES = 10_000
+_TEST_FRAMES = 2_500
 
 # The body's axes at rest: x forward, y to its left, z up.
 _ROLL, _PITCH, _YAW = range(3)
@@ -85,7 +86,8 @@ def _joint_rotations(actions: np.ndarray, rng: np.random.Generator) -> list[np.n
     }
     # A walker swings each arm with the opposite leg.
     for side, outward, swing in (("l", 1, stride), ("r", -1, 1 - stride)):
-        hip, shoulder = flexion("hip", swing) + trunk / 2, flexion("shoulder", 1 - swing)
+        hip = flexion("hip", swing) + trunk / 2
+        shoulder = flexion("shoulder", 1 - swing)
         rotations[f"{side}hip"] = turn(_PITCH, -hip) @ turn(_ROLL, outward * between(-6, 18))
         rotations[f"{side}knee"] = turn(_PITCH, flexion("knee"))
         rotations[f"{side}shoulder"] = (

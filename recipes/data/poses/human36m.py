@@ -75,7 +75,8 @@ def select_views(available: Iterable[View], views: int, origin: Path) -> list[Vi
     for take, camera in available:
         if take not in _DROPPED_TAKES:
             cameras.setdefault(take, set()).add(camera)
-    found, needed = {take.subject for take in cameras}, {*TRAIN_SUBJECTS, *TEST_SUBJECTS}
+    found = {take.subject for take in cameras}
+    needed = {*TRAIN_SUBJECTS, *TEST_SUBJECTS}
     if missing := needed - found:
         raise DataError(
             f"{origin} has poses of {_subject_list(found)} and lacks {_subject_list(missing)}. The split "
@@ -129,7 +130,8 @@ def read_metadata(path: Path) -> Mapping[tuple[int, str], Camera]:
         raise DataError(f"Cannot read cameras from {path} ({error}); {needed}.") from error
     if len(numbers) != 300 or not np.isfinite(numbers).all():
         raise DataError(f"{path} holds {np.isfinite(numbers).sum()} finite camera parameters; {needed}.")
-    poses, lenses = numbers[:264].reshape(4, 11, 6), numbers[264:].reshape(4, 9)
+    poses = numbers[:264].reshape(4, 11, 6)
+    lenses = numbers[264:].reshape(4, 9)
     return {
         (subject, camera): Camera(euler_rotation(pose[:3]), pose[3:], lens[:2], lens[2:4], lens[4:])
         for camera, camera_poses, lens in zip(CAMERA_IDS, poses, lenses, strict=True)

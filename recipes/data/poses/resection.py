@@ -72,7 +72,10 @@ def _refine(start: Camera, world: np.ndarray, pixels: np.ndarray) -> Camera:
     def residual_at(change: np.ndarray) -> np.ndarray:
         return (camera_at(change).project(world) - pixels).ravel()
 
-    change, identity, damping, nudge = np.zeros(15), np.eye(15), 1.0, 1e-7
+    change = np.zeros(15)
+    identity = np.eye(15)
+    damping = 1.0
+    nudge = 1e-7
     residual = residual_at(change)
     for _ in range(_MAX_ITERATIONS):
         jacobian = np.stack([residual_at(change + nudge * unit) - residual for unit in identity]) / nudge
@@ -81,7 +84,9 @@ def _refine(start: Camera, world: np.ndarray, pixels: np.ndarray) -> Camera:
             break
         trial = residual_at(change + step)
         if trial @ trial < residual @ residual:
-            change, residual, damping = change + step, trial, damping / 10
+            change = change + step
+            residual = trial
+            damping = damping / 10
         else:
             damping *= 10
     return camera_at(change)

@@ -51,7 +51,8 @@ def world_task(
         return world
 
     if metadata is not None:
-        cameras, calibration = read_metadata(metadata), f"cameras from {metadata.name}"
+        cameras = read_metadata(metadata)
+        calibration = f"cameras from {metadata.name}"
     elif read_true_pixels is not None:
         cameras, error = _recover_cameras(selected, world_of, read_true_pixels)
         calibration = f"cameras recovered by resection, within {error:.2g} px"
@@ -63,7 +64,8 @@ def world_task(
         )
 
     def read(view: View) -> tuple[np.ndarray, np.ndarray]:
-        world, camera = world_of(view.take), cameras[view.take.subject, view.camera]
+        world = world_of(view.take)
+        camera = cameras[view.take.subject, view.camera]
         points = camera.to_camera_frame(world)
         if (points[..., 2] <= 0).any():
             raise DataError(f"{view} lies behind its camera ({calibration}); the official cameras are needed.")
@@ -86,11 +88,13 @@ def _recover_cameras(
     selected: list[View], read_world: Callable[[Take], np.ndarray], read_pixels: Callable[[View], np.ndarray]
 ) -> tuple[Mapping[tuple[int, str], Camera], float]:
     """Each subject's cameras, and the largest reprojection error among them."""
-    cameras, errors = {}, []
+    cameras = {}
+    errors = []
     for subject, views in groupby(selected, key=lambda view: view.take.subject):
         samples: dict[str, list[np.ndarray]] = {}
         for view in views:
-            world, pixels = read_world(view.take), read_pixels(view)
+            world = read_world(view.take)
+            pixels = read_pixels(view)
             check_frame_counts(view, pixels, world)
             stride = max(1, len(world) // _RESECTION_FRAMES_PER_TAKE)
             samples.setdefault(view.camera, []).append(np.dstack([world[::stride], pixels[::stride]]))
