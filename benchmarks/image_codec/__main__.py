@@ -39,7 +39,9 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--photos", type=int, default=500, help="how many calibrate")
     parser.add_argument("--every", type=int, default=1, help="test on every n-th image only")
     parser.add_argument("--rounds", type=int, default=16, help="the most effort of the part 'effort'")
-    parser.add_argument("--steps", type=float, nargs=2, default=(1.15, 1.4), help="those of the part 'effort'")
+    parser.add_argument(
+        "--steps", type=float, nargs="+", default=(0.8, 1, 1.15, 1.4), help="those of the part 'effort'"
+    )
     parser.add_argument("--plot", type=Path, help="where the part 'effort' draws its plot")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the codecs and the searches between runs")
     parser.add_argument("--job", help=argparse.SUPPRESS)

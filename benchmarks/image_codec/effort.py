@@ -3,39 +3,51 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.timing import print_table
 
-from .searches import mean_figures
-from .setup import Setup
+from .searches import EFFORTS, Figures, mean_figures
+from .setup import Point, Setup, length_at
 
-MOST_FINE_EFFORT = 8
+MOST_FINE_EFFORT = 64
 
 
 def show_effort(setup: Setup) -> None:
-    """Savings are read off the line through two steps. Beyond an effort of 8, that line keeps its slope.
-
-    So the finer step should pass the stock PSNR without effort, and the coarser one come near it with the most.
-    """
-    fine_step, coarse_step = setup.arguments.steps
-    fine = mean_figures(setup, fine_step, min(MOST_FINE_EFFORT, setup.arguments.rounds))
-    rows = []
-    for effort, coarse in mean_figures(setup, coarse_step, setup.arguments.rounds).items():
-        finer = fine[min(effort, max(fine))]
-        if effort in fine:
-            slope = np.log(finer.length / coarse.length) / (finer.psnr - coarse.psnr)
-        saved = 1 - coarse.length * np.exp(slope * (setup.stock.quality - coarse.psnr)) / setup.stock.length
-        if finer.psnr < setup.stock.quality:  # A line would flatter the codec out there.
-            saved = np.nan
-        rows.append((effort, coarse.seconds, coarse.length, coarse.psnr, saved))
+    coarse_step = max(setup.arguments.steps)
+    efforts = [effort for effort in EFFORTS if effort <= setup.arguments.rounds]
+    rows: list[tuple[float, ...]] = []
+    for effort in reversed(efforts):  # The longest search passes through the files of all others.
+        coarse = figures_at(setup, coarse_step, effort)
+        saved = 1 - length_at_stock_quality(setup, effort) / setup.stock.length
+        rows.insert(0, (effort, coarse.seconds, coarse.length, coarse.psnr, saved))
     header = ("Effort", "Seconds an image", f"Bytes at step {coarse_step}", "PSNR", "Saved at the stock PSNR")
     formats = ("d", ".1f", ".0f", ".3f", ".1%")
     title = f"The stock model has {setup.stock.length:.0f} bytes at {setup.stock.quality:.3f} dB"
     print_table(title, header, (tuple(map(format, row, formats)) for row in rows))
     if setup.arguments.plot:
         plot(rows, len(setup.kodak), setup.arguments.plot)
+
+
+def figures_at(setup: Setup, step: float, effort: int) -> Figures:
+    return mean_figures(setup, step, effort)[effort]
+
+
+def length_at_stock_quality(setup: Setup, effort: int) -> float:
+    """Interpolate between steps. Beyond ``MOST_FINE_EFFORT``, all are taken to gain what the coarsest does."""
+    steps = sorted(setup.arguments.steps, reverse=True)
+    shared_effort = min(effort, MOST_FINE_EFFORT)
+    searched = figures_at(setup, steps[0], effort)
+    shared = figures_at(setup, steps[0], shared_effort)
+    gain = searched.psnr - shared.psnr
+    growth = searched.length / shared.length
+    points = []
+    for step in steps:
+        figures = figures_at(setup, step, shared_effort)
+        points.append(Point(growth * figures.length, figures.psnr + gain))
+        if points[-1].quality >= setup.stock.quality:
+            break
+    return length_at(setup.stock.quality, points)
 
 
 def plot(rows: Sequence[tuple[float, ...]], images: int, path: Path) -> None:
@@ -46,5 +58,6 @@ def plot(rows: Sequence[tuple[float, ...]], images: int, path: Path) -> None:
         axes.annotate(str(effort), (seconds, 100 * saved), (3, -12), textcoords="offset points")
     axes.set(xlabel="sender's processor seconds an image", ylabel="% fewer bytes at the stock PSNR")
     axes.set_title(f"Saving by effort, on {images} Kodak images")
+    axes.margins(0.08)
     axes.grid(alpha=0.3)
     figure.savefig(path, dpi=120)
