@@ -15,6 +15,7 @@ from torchvision.transforms import functional
 
 import torch_gibq as gibq
 from torch_gibq.recipes import cli
+from torch_gibq.training.tuning.judge import Judge
 
 COLOURS = {"blue": 2, "green": 1, "red": 0}
 FLAGS = ("--size", 16, "--mean", 0.5, "--std", 0.25, "--bits", 32, "--batch_size", 16)
@@ -84,14 +85,21 @@ def test_each_layer_and_budget_gets_a_row(folder, weights, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_the_saved_model_gives_the_reported_figures_on_torchvisions_reading_of_the_folder(folder, weights, tmp_path):
-    flags = ("--weights", weights, "--finetune", "bottleneck", "--finetune_steps", 10, "--save")
-    before, tuned, _ = image(folder, tmp_path, *flags)
-    assert tuned["model"] == "after layer3, fine-tuned" and tuned["bytes"] != before["bytes"]
+def test_the_saved_model_gives_the_reported_figures_on_torchvisions_reading_of_the_folder(
+    folder, weights, tmp_path, monkeypatch
+):
+    # So few images cannot prove a gain, and the tuned model would be the plain one.
+    monkeypatch.setattr(Judge, "_is_harmless", lambda judge, trial: True)
+    flags = ("--weights", weights, "--save")
+    image(folder, tmp_path / "plain", *flags)
+    _, tuned, _ = image(folder, tmp_path / "tuned", *flags, "--finetune", "bottleneck", "--finetune_steps", 60)
+    assert tuned["model"] == "after layer3, fine-tuned"
     samples = [sample for sample in torchvision.datasets.ImageFolder(folder / "val").imgs if "broken" not in sample[0]]
     x = torch.stack([(functional.to_tensor(Image.open(path)) - 0.5) / 0.25 for path, _ in samples])
-    sender, receiver = gibq.split(gibq.load(small_network(3), tmp_path / "layer3-32.safetensors"))
+    sender, receiver = gibq.split(gibq.load(small_network(3), tmp_path / "tuned" / "layer3-32.safetensors"))
+    plain_sender, _ = gibq.split(gibq.load(small_network(3), tmp_path / "plain" / "layer3-32.safetensors"))
     packets = sender(x)
+    assert packets != plain_sender(x)
     is_right = receiver(packets).argmax(1) == torch.tensor([label for _, label in samples])
     assert sum(map(len, packets)) / len(x) == pytest.approx(tuned["bytes"])
     assert is_right.double().mean().item() == pytest.approx(tuned["accuracy"])
