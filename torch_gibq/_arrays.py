@@ -146,7 +146,10 @@ def scatter(background: Array, columns: Array, values: Array) -> Array:
     if not is_numpy(rows):
         return rows.scatter(-1, columns.expand_as(values), values)
     rows = rows.copy()
-    np.put_along_axis(rows, expand(columns, values.shape), values, -1)
+    if columns.ndim == 1:  # This is four times as fast as the general call.
+        rows[..., columns] = values
+    else:
+        np.put_along_axis(rows, columns, values, -1)
     return rows
 
 
