@@ -42,6 +42,7 @@ def test_the_first_example_keeps_its_budget_and_the_task(capsys):
     assert error < 0.01 * names["y"].var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=lambda path: path.name)
 def test_docstring_examples(path):
     if "compressai" in path.parts:

@@ -53,6 +53,7 @@ def umask():
     os.umask(earlier)
 
 
+@pytest.mark.slow
 @WRITERS
 def test_a_new_file_follows_the_umask_and_an_earlier_one_keeps_its_mode(write, name, tmp_path, umask):
     path = tmp_path / name

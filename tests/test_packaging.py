@@ -19,6 +19,7 @@ def test_the_library_ships_every_package():
     assert {name.removeprefix("torch_gibq.") for name in listed_packages(ROOT)} == names
 
 
+@pytest.mark.slow
 def test_a_device_gets_all_that_the_runtime_and_its_commands_import():
     modules = ["runtime", "coding.capped_kernels", "recipes.cli", "recipes.codecs.encode", "recipes.codecs.decode"]
     modules += ["recipes.codecs.pictures", "recipes.codecs.recordings"]

@@ -69,6 +69,7 @@ AUTOENCODERS = {
 }
 
 
+@pytest.mark.slow
 @untrained
 @pytest.mark.parametrize("name", AUTOENCODERS)
 def test_fine_files_give_what_the_autoencoder_does_at_any_size_and_are_saved(name, tmp_path):
@@ -91,6 +92,7 @@ def test_fine_files_give_what_the_autoencoder_does_at_any_size_and_are_saved(nam
     assert [each.shape for each in loaded.decompress(codec.compress(odd, effort=1))] == [each.shape for each in odd]
 
 
+@pytest.mark.slow
 def test_single_images_of_a_size_that_the_encoder_refuses_are_not_taken_for_sequences():
     codec = fit(nn.PixelUnshuffle(2), nn.PixelShuffle(2), list(pictures(4, 23, 25)))
     assert codec(pictures(1, 9, 9)).shape == (1, 3, 9, 9)
@@ -148,6 +150,7 @@ def test_a_codec_that_is_no_better_than_nothing_says_so():
         fit(nn.Sequential(nn.Hardtanh(0, 1), encoder), decoder, 255 * pictures(4))
 
 
+@pytest.mark.slow
 @untrained
 def test_a_random_encoder_is_reported():
     encoder, decoder = cosine_transforms(12.0)
@@ -163,6 +166,7 @@ def test_one_image_is_enough_for_a_codec_that_works():
     assert error(codec(x), x) < 0.05 * x.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

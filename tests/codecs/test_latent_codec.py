@@ -17,6 +17,8 @@ import torch_gibq as gibq
 from torch_gibq.coding.files import packet as layout
 from torch_gibq.coding.side_information import write_number
 
+pytestmark = pytest.mark.slow  # The tests share a fit that takes seconds.
+
 
 @pytest.fixture(scope="module")
 def codec():
@@ -130,7 +132,6 @@ torch.save(codec.decompress(torch.load(sys.argv[1] + "/files")), sys.argv[1] + "
 """
 
 
-@pytest.mark.slow
 def test_another_kind_of_receiver_gets_the_same_images(codec, tmp_path):
     assert codec.coders["context"].quantizers[0].predictor != "none"
     files = codec.compress(pictures(2, 256, 256), step=0.7, weights=torch.rand(256, 256))
@@ -176,7 +177,6 @@ def test_damage_behind_a_valid_checksum_gives_an_error_or_a_finite_image(codec, 
         codec.decompress([packet[:2] + 2 * write_number(10**6) + packet[4:]])
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits its memory as Linux does")
 def test_fuzzed_files_and_saved_codecs_are_refused_or_decode_under_a_cap_on_memory():
     outcomes = run_python(Path(__file__).with_name("fuzz_files.py"), 150)

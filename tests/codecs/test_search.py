@@ -11,6 +11,8 @@ from torch import nn
 
 import torch_gibq as gibq
 
+pytestmark = pytest.mark.slow  # The tests share a fit that takes seconds.
+
 
 @pytest.fixture(scope="module")
 def codec():
@@ -26,7 +28,6 @@ def mismatched(request):
     return gibq.fit_latent_codec(encoder, decoder, pictures(4), bits_per_position=32, states=request.param)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rate", [{"step": 1.3}, {"max_bytes": 900}])
 def test_more_effort_is_never_worse_and_no_file_grows(mismatched, rate):
     x = pictures(1)
@@ -94,7 +95,6 @@ def two_outputs():
     return nn.Sequential(nn.Conv2d(3, 2, 16, 16), nn.Flatten(), nn.Linear(32, 2))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rate", [{"step": 2}, {"max_bytes": 600}])
 @pytest.mark.parametrize(("states", "share"), [(0, 0.3), (8, 0.4)])
 def test_the_search_lowers_the_error_of_a_task_with_few_outputs_for_the_same_bytes(rate, states, share):

@@ -11,6 +11,8 @@ import torch_gibq as gibq
 from torch_gibq.coding.files.packet import Bundle, Container
 from torch_gibq.coding.files.segments import Segments
 
+pytestmark = pytest.mark.slow  # The tests share a fit that takes seconds.
+
 LONG = 13 * RATE + 3
 
 
@@ -57,7 +59,6 @@ def test_the_networks_never_see_more_than_a_segment(codec):
     assert max(lengths) < LONG / 3
 
 
-@pytest.mark.slow
 def test_a_limit_is_filled_and_goes_where_the_sound_is_hard(codec):
     x = tones(1, LONG, seed=1)
     x[..., : LONG // 4] += 0.05 * torch.randn(LONG // 4)

@@ -18,6 +18,7 @@ from torch_gibq.coding.scales import RANKS_PER_OCTAVE, SCALES, tables_for, table
 from torch_gibq.layers.entropy_coded import EntropyCodedQuantizer
 
 
+@pytest.mark.slow
 @each([*QUANTIZERS, *CAPPED])
 @pytest.mark.parametrize("mask_width", [None, 1, FEATURES])
 def test_arrays_give_the_packets_and_values_of_tensors(name, mask_width):

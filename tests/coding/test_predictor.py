@@ -107,6 +107,7 @@ class IntegerPredictor:
         return means[channels].clip(-LIMIT * PRODUCT, LIMIT * PRODUCT).tolist(), octaves[channels].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [np.asarray, torch.from_numpy], ids=["numpy", "torch"])
 @pytest.mark.parametrize(("shape", "axes"), [((3, 4), 2), ((1, 11), 1)])
 @pytest.mark.parametrize(("size", "has_network"), [(0.1, False), (0.1, True), (60, True), (1e30, True)])

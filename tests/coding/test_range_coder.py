@@ -95,6 +95,7 @@ def problems(draw):
     return symbols * (contexts != SKIPPED), contexts, model
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(problems())
 def test_packets_are_the_shortest_strings_in_their_intervals_and_decode(problem):

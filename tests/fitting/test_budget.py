@@ -21,6 +21,7 @@ def test_budget_holds_on_features_that_are_not_gaussian(name, bits, draw):
     assert mean_bits(build(name, 8, bits).fit(x).compress(z)) == pytest.approx(bits, rel=0.02)
 
 
+@pytest.mark.slow
 @each(VARIABLE_RATE)
 @pytest.mark.parametrize("bits", [32, 128])
 def test_budget_holds_after_200_samples(name, bits):
@@ -36,6 +37,7 @@ def test_budget_counts_all_positions_of_a_map(name, bits):
     assert mean_bits(layer.compress(held_out(2000, 5, 5).movedim(-1, 1))) == pytest.approx(bits, rel=0.03)
 
 
+@pytest.mark.slow
 @each(VARIABLE_RATE)
 def test_budget_counts_only_the_real_positions_of_sequences(name):
     mask = torch.arange(10) < (torch.arange(1000) % 10 + 1)[:, None]

@@ -47,6 +47,7 @@ def test_layers_repeat_their_packets_and_outputs(kind):
                 torch.testing.assert_close(module(**call), output, msg=name)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_models_and_their_halves_repeat_their_packets_and_outputs():
     for name, entry in pickled("models").items():

@@ -97,12 +97,14 @@ def test_saved_models_repeat_their_packets_and_outputs(name, folder):
     assert_halves_repeat(*gibq.split(model), name, folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["maps", "tokens_capped", "skips"])
 def test_saved_halves_repeat_their_packets_and_outputs(name, folder):
     halves = (gibq.load(untrained(name), folder / f"{name}_{half}.safetensors") for half in ("sender", "receiver"))
     assert_halves_repeat(*halves, name, folder)
 
 
+@pytest.mark.slow
 def test_pickled_models_and_halves_repeat_their_packets_and_outputs(folder):
     for name, (model, sender, receiver) in unpickled(folder / "models_pickled.pt").items():
         assert_halves_repeat(sender, receiver, name, folder)
@@ -119,6 +121,7 @@ def test_exported_folders_repeat_their_packets_and_outputs(name, folder):
     np.testing.assert_allclose(Receiver(folder / f"{name}_exported")([*packets, None]), output, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gpt2", "llama"])
 def test_streams_repeat_their_packets_and_logits(name, folder):
     pytest.importorskip("transformers")
@@ -176,6 +179,7 @@ def test_the_command_decodes_files_of_a_stock_checkpoint(name, folder, tmp_path)
     assert abs(old - new).max() <= 1
 
 
+@pytest.mark.slow
 def test_pickled_image_codecs_and_adapters_read_their_files(folder):
     pytest.importorskip("compressai")
     pickled = unpickled(folder / "images_pickled.pt")

@@ -96,6 +96,7 @@ def test_calibration_takes_no_batches_away_from_training():
         fit(Regressor(), Calibrate(), data=iter(loader()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every_n_epochs", [None, 1])
 def test_rebudget_undoes_the_drift_of_training(every_n_epochs):
     at_epoch_end = []

@@ -190,6 +190,7 @@ def test_the_tables_list_every_class():
     assert classes_in(latent, latent.LatentCodec).keys() == {"LatentCodec", *CODEC_CLASSES}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] if name in LARGE else []) for name in MODEL_CLASSES]
 )
@@ -199,6 +200,7 @@ def test_a_model_class(name, monkeypatch):
     assert_outcomes(exported_models()[name](*arguments), *outcomes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CODEC_CLASSES)
 def test_a_latent_codec_within_a_model(name):
     build, *outcomes = CODEC_CLASSES[name]
@@ -310,6 +312,7 @@ VARIANTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The checkerboard's forward pass")
 @pytest.mark.parametrize("name", VARIANTS)
 def test_a_users_variant(name):
@@ -334,6 +337,7 @@ def test_the_trial_leaves_the_mode_and_the_random_numbers_alone():
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.slow
 def test_a_saved_codec_around_a_model_that_is_now_refused_still_opens(tmp_path):
     codec = ImageCodec(models.ScaleHyperpriorVbr(8, 12), states=4)
     gibq.save(codec, tmp_path / "codec")

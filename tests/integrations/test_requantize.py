@@ -80,6 +80,7 @@ def stock_bytes_and_image(model, x):
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARCHITECTURES)
 @pytest.mark.parametrize("photos", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_exact_gives_the_very_pixels_of_each_architecture(name, photos, tmp_path):
@@ -273,6 +274,7 @@ def test_every_architecture_is_steered(name):
     assert steered < plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -9,6 +9,7 @@ LENS = torch.tensor([5, 2, 0])
 MASK = torch.arange(5) < LENS[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heads", [1, 2])
 @pytest.mark.parametrize(
     ("shape", "dim", "layout", "padding"),
@@ -106,6 +107,7 @@ def test_a_capped_context_trains_where_a_residual_quantizer_stood_and_does_bette
     assert max(map(len, ours.quantizer.compress(z))) <= 4 * 24
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"causal": True}, {"causal": True, "cap": True}])
 def test_the_indices_of_a_context_decode(options):
     z = sequences(24, 16)
@@ -114,6 +116,7 @@ def test_the_indices_of_a_context_decode(options):
     assert torch.equal(adapter.get_output_from_indices(indices, MASK), quantized)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "advice"), [({}, "cap=True"), ({"causal": True, "cap": True}, "calibrate")])
 def test_a_context_that_drifts_in_training_warns(options, advice):
     z = sequences(24, 16)

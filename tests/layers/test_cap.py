@@ -42,6 +42,7 @@ def test_no_packet_passes_its_limit_for_any_input(name, checksum, change, shape,
     assert decoded.isfinite().all() and torch.equal(decoded, layer(z, mask, max_bytes=limits))
 
 
+@pytest.mark.slow
 @each(CAPPED)
 @pytest.mark.parametrize(("scale", "wasted_bits"), [(1, 20), (3, 28), (100, 40)])
 def test_further_bytes_lower_the_error_also_on_inputs_unlike_the_fit(name, scale, wasted_bits):
@@ -69,6 +70,7 @@ def test_a_lost_packet_gives_the_mean_and_spares_the_others(name):
     torch.testing.assert_close(decoded[1], task()[0].mean(0), atol=0.02, rtol=0)
 
 
+@pytest.mark.slow
 @each(CAPPED)
 def test_any_bytes_decode_to_finite_values_or_are_refused(name):
     layer, outcomes = fitted(name, 100), set()

@@ -12,6 +12,8 @@ from support import CORRELATION, FEATURES, markov, mean_bits, nmse, sequences
 
 import torch_gibq as gibq
 
+pytestmark = pytest.mark.slow  # The tests share a fit that takes seconds.
+
 BITS = 24
 KINDS = {"mean rate": {}, "capped": {"cap": True}, "priced": {"states": 1}, "checksum": {"checksum": True}}
 each_kind = pytest.mark.parametrize("kind", KINDS)
@@ -63,7 +65,6 @@ def test_the_budget_is_that_of_a_frame_in_its_own_packet(kind):
     assert not layer.cap or max(map(len, packets)) == BITS // 8
 
 
-@pytest.mark.slow
 def test_it_comes_near_the_bound_of_a_gauss_markov_process():
     """At high rates, the least error is the variance of the innovation, less 6 dB for each bit."""
     layer = gibq.ContextQuantizer(32, 96, causal=True, states=128).fit(markov(64, 200, features=32))
@@ -96,7 +97,6 @@ def test_a_loss_leaves_the_other_sequences_of_the_batch_alone():
     assert torch.equal(received(layer, packets)[::2], layer(z)[::2])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["joins late", "repeated", "swapped"])
 def test_the_receiver_recovers_even_if_the_source_never_forgets(fault):
     walks = torch.randn(48, 240, 4).cumsum(1)
@@ -239,7 +239,6 @@ def test_misuse_is_named(call, message):
         call()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("cap", [False, True])
 def test_a_regression_over_time_beats_coding_each_frame_alone(cap, tmp_path):
     x, new = sequences(80, 64), sequences(16, 64, seed=1)

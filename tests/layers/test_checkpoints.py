@@ -44,6 +44,7 @@ def test_fresh_loads_into_fitted(name):
             layer(held_out(1))
 
 
+@pytest.mark.slow
 @each([*QUANTIZERS, "codec", "context"])
 def test_one_budget_loads_into_another_through_safetensors(name):
     sender, receiver = fitted(name, 40, checksum=True), fitted(name)
@@ -114,6 +115,7 @@ def test_every_layer_survives_a_lightning_run_and_its_checkpoint(tmp_path):
         assert_same_layer(receiver, sender)
 
 
+@pytest.mark.slow
 @each([*QUANTIZERS, "codec"])
 def test_packets_follow_training_with_no_call_between(name):
     encoder, layer, x = nn.Linear(8, 8), fitted(name, 56, checksum=True), held_out(64)

@@ -107,6 +107,7 @@ def test_weights_move_bits_to_a_region_without_the_receiver_knowing(states):
     assert after < 0.9 * before and mean_bits(uneven) < 0.9 * mean_bits(even)
 
 
+@pytest.mark.slow
 def test_training_on_its_bits_finds_the_true_scale_and_mean():
     y = 3 + 5 * torch.randn(4, 2000)
     log_scale, mean = torch.zeros(1, 1, requires_grad=True), torch.zeros(1, 1, requires_grad=True)

@@ -66,6 +66,7 @@ def shannon_error(bits_per_value):
 # Rate and error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most_decibels"), [("context", 1.2), ("context_priced", 2.2), ("context_rounding", 2.2)]
 )
@@ -76,6 +77,7 @@ def test_a_gauss_markov_process_comes_near_its_shannon_bound(name, most_decibels
     assert 0 < 10 * math.log10(error(layer, z) / bound) < most_decibels
 
 
+@pytest.mark.slow
 def test_a_quarter_of_a_bit_a_value_still_gains_from_the_context():
     layer, z = build("context", bits=2).fit(markov(32, 64)), markov(32, 64, seed=1)
     assert bits_per_position(layer, z) == pytest.approx(2, rel=0.1)
@@ -100,12 +102,14 @@ def test_the_budget_holds_for_each_position_of_new_sequences(name, length, toler
     assert bits_per_position(fitted(name), z) == pytest.approx(BITS, rel=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(16, 16), (40, 57), (9, 13)])
 def test_the_budget_holds_for_each_position_of_new_maps(shape):
     layer, z = on_maps(), markov(4000 // math.prod(shape), *shape, seed=1)
     assert bits_per_position(layer, z) == pytest.approx(BITS, rel=0.05)
 
 
+@pytest.mark.slow
 def test_on_maps_it_beats_the_bound_for_codes_that_look_only_along_rows():
     layer, z = on_maps(), markov(2, 40, 57, seed=1)
     assert error(layer, z) < 0.9 * shannon_error(bits_per_position(layer, z) / FEATURES)
@@ -137,6 +141,7 @@ def test_without_states_the_prediction_changes_no_value():
 # Packets
 
 
+@pytest.mark.slow
 @each(CONTEXTUAL)
 @pytest.mark.parametrize("shape", [(), (0, 3), (1, 1), (7,), (5, 9), (2, 3, 4)])
 @pytest.mark.parametrize("masking", [None, "positions", "features"])
@@ -154,6 +159,7 @@ def test_a_network_for_maps_round_trips_any_shape_with_nan_padding(name, shape, 
     assert ((result.values - z)[is_real].abs() < 3 * layer.step).all()
 
 
+@pytest.mark.slow
 def test_correlated_features_are_rotated_and_round_trip_under_a_feature_mask():
     mixing = torch.randn(FEATURES, FEATURES) * torch.logspace(0, -2, FEATURES)[:, None]
     layer, z = build("context").fit(markov(16, 32) @ mixing), markov(4, 32, seed=1) @ mixing
@@ -207,6 +213,7 @@ def test_max_bytes_serves_values_that_the_usual_step_cannot_reach():
     torch.testing.assert_close(layer.decompress(layer.compress(z, max_bytes=10**5), (16,)), z, atol=100, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checksum", [False, True])
 def test_a_cap_holds_for_the_real_positions_of_each_sample(checksum):
     layer, z = fitted("context", cap=True, checksum=checksum), sequences(4, seed=1)
@@ -238,6 +245,7 @@ def as_arrays(code):
     return dataclasses.replace(converted(code), coder=coder, weights=Weights(*(each.numpy() for each in code.weights)))
 
 
+@pytest.mark.slow
 @each(CONTEXTUAL)
 @pytest.mark.parametrize("room", [None, np.array([0, 30, 90])])
 def test_numpy_writes_and_reads_the_packets_of_torch(name, room):
@@ -275,6 +283,7 @@ def test_another_process_with_other_kernels_and_threads_decodes_the_same(tmp_pat
 # Fitting
 
 
+@pytest.mark.slow
 def test_fit_takes_batches_of_any_lengths_and_leaves_out_their_padding():
     mask = torch.arange(50) < torch.randint(10, 51, (12, 1))
     padded = sequences(12, 50, seed=2).where(mask[..., None], torch.nan)
@@ -323,6 +332,7 @@ def test_a_poor_fit_warns_and_still_codes_other_data(x, message):
     assert torch.equal(layer.decompress(layer.compress(z), (64,)), layer(z))
 
 
+@pytest.mark.slow
 def test_no_bits_give_empty_packets_and_far_too_many_give_the_data():
     x = sequences(8, 32)
     assert build("context", bits=0).fit(x).compress(x) == [b""] * 8
@@ -331,12 +341,14 @@ def test_no_bits_give_empty_packets_and_far_too_many_give_the_data():
     torch.testing.assert_close(layer.decompress(layer.compress(x), (32,)), x, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [2.0**-60, 2.0**60])
 def test_the_scale_of_the_data_does_not_matter(scale):
     layer, z = build("context").fit(scale * sequences()), sequences(seed=1).double()
     assert error(layer, scale * z) / scale**2 == pytest.approx(error(fitted("context"), z), rel=0.05)
 
 
+@pytest.mark.slow
 def test_float64_data_far_from_zero_keep_their_precision():
     x, z = (sequences(seed=seed).double() + 1e12 / 3 for seed in (0, 1))
     sender, receiver = build("context").fit(x).rebudget(x), build("context").double()
@@ -369,6 +381,7 @@ def test_bad_settings_are_refused_at_once(name, value):
         gibq.ContextQuantizer(8, **{"bits_per_position": 8, name: value})
 
 
+@pytest.mark.slow
 def test_the_callers_modes_and_random_numbers_do_not_matter_to_a_fit():
     layer, x, seed = build("context").eval(), sequences(), torch.get_rng_state()
     with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
@@ -377,6 +390,7 @@ def test_the_callers_modes_and_random_numbers_do_not_matter_to_a_fit():
     assert torch.equal(decoded, fitted("context")(x))
 
 
+@pytest.mark.slow
 def test_float64_as_the_default_dtype_works():
     x, z = sequences().double(), sequences(seed=1).double()
     torch.set_default_dtype(torch.float64)
@@ -390,6 +404,7 @@ def test_float64_as_the_default_dtype_works():
     assert error(layer, z) == pytest.approx(error(fitted("context"), z), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "shift"), [(3, 0), (1e-3, 0), (1e3, 0), (1, 100)])
 def test_rebudget_follows_the_mean_and_the_scale_and_keeps_the_predictor(scale, shift):
     layer, z = fitted("context"), sequences(seed=1)

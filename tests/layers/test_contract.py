@@ -68,6 +68,7 @@ def test_descending_the_rate_shortens_real_packets(name):
     assert mean_bits(layer.compress(z - 0.3 * z.grad)) < mean_bits(layer.compress(z)) - 1
 
 
+@pytest.mark.slow
 @each([*LAYERS, *CAPPED, "context"])
 @pytest.mark.parametrize("training", [False, True])
 def test_forward_changes_no_state(name, training):
@@ -93,6 +94,7 @@ def test_channels_first_equals_channels_last(name):
     torch.testing.assert_close(first(z.movedim(-1, 1)).movedim(1, -1), fitted(name)(z))
 
 
+@pytest.mark.slow
 @each([*QUANTIZERS, *CAPPED, *CONTEXTUAL])
 @given(
     samples=st.integers(0, 4),

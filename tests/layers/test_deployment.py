@@ -101,6 +101,7 @@ def test_integers_to_features_export_to_onnx(tmp_path):
     torch.testing.assert_close(list(map(torch.from_numpy, session.run(None, inputs))), values)
 
 
+@pytest.mark.slow
 @each(LAYERS)
 @pytest.mark.parametrize("training", [False, True])
 def test_no_tensor_is_made_off_the_meta_device(name, training):

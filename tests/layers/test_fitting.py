@@ -35,6 +35,7 @@ def task_error(layer, x, y):
     return nmse(centred @ torch.linalg.lstsq(centred, target, rcond=1e-6, driver="gelsd").solution, target)
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_fewer_samples_than_features_fit(name):
     x = torch.randn(20, 3) @ torch.randn(3, 40) + 0.1 * torch.randn(20, 40)
@@ -44,6 +45,7 @@ def test_fewer_samples_than_features_fit(name):
     assert layer(x).std(0).max() > 0.1
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_constant_and_duplicate_features_fit(name):
     x, y = task(1000)
@@ -56,6 +58,7 @@ def test_a_block_of_constant_features_needs_no_codes_of_its_own():
     assert torch.equal(gibq.BlockVQ(2, 2, 3, shared_codebook=False).fit(x)(x)[:, 1], x[:, 1])
 
 
+@pytest.mark.slow
 @each([*VARIABLE_RATE, "projection", "codec"])
 def test_labels_with_a_missing_class_equal_one_hot_targets(name):
     x, _ = task(1000)
@@ -101,6 +104,7 @@ def test_a_budget_of_zero_sends_nothing_and_gives_the_mean(name):
     assert z.grad.isfinite().all()
 
 
+@pytest.mark.slow
 @each(VARIABLE_RATE)
 def test_a_budget_beyond_all_use_is_nearly_lossless(name):
     layer, z = fitted(name, 100_000), held_out(200)
@@ -109,6 +113,7 @@ def test_a_budget_beyond_all_use_is_nearly_lossless(name):
     assert mean_bits(packets) < 32 * FEATURES
 
 
+@pytest.mark.slow
 @each(VARIABLE_RATE)
 def test_features_that_the_task_ignores_get_no_bits(name):
     x, _ = task()
@@ -118,12 +123,14 @@ def test_features_that_the_task_ignores_get_no_bits(name):
     assert nmse(layer(z)[:, 6:], z[:, 6:]) < 0.03
 
 
+@pytest.mark.slow
 @each(["ecdq", "d4", "trellis"])
 @pytest.mark.parametrize("rule", ["mi", "gib", "mse", "reverse_waterfilling", "entropy"])
 def test_every_rule_meets_the_budget(name, rule):
     assert mean_bits(fitted(name, rule=rule).compress(held_out(4000))) == pytest.approx(BITS, rel=0.02)
 
 
+@pytest.mark.slow
 @each(["ecdq_centroids", "block_vq", "projection", "codec"])
 def test_tensors_arrays_and_batches_fit_alike(name):
     (x, y), z = task(), held_out(200)
@@ -132,6 +139,7 @@ def test_tensors_arrays_and_batches_fit_alike(name):
         assert nmse(build(name).fit(*data).eval()(z), fitted(name)(z).detach()) < 1e-6
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_fitting_repeats_and_leaves_the_global_state_alone(name):
     layer, expected = build(name), fitted(name).state_dict()
@@ -151,6 +159,7 @@ def test_a_codec_from_inference_mode_can_be_trained():
     assert all(parameter.grad.any() for parameter in codec.parameters())
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_masked_padding_is_left_out_of_the_fit(name):
     x, y = (part[:, None] for part in task())

@@ -25,6 +25,7 @@ def test_data_frames_can_be_fitted_and_calibrated_on():
     assert gibq.calibrate(build("trellis"), frame).compress(x) == build("trellis").fit(x).compress(x)
 
 
+@pytest.mark.slow
 @each([*QUANTIZERS, "codec"])
 def test_float64_far_from_zero_keeps_its_digits(name):
     (x, y), offset = task(), torch.tensor([1.7e9, -3e7] + [0] * 6, dtype=torch.float64)
@@ -41,6 +42,7 @@ def test_a_float64_target_far_from_zero_keeps_its_digits():
     assert nmse(codec.decompress(codec.compress(x)), x[:, :1] + 1e9) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mean", "deviation"), [(45, 8), (3, 1)])
 def test_whole_numbers_that_look_like_a_quantity_warn_until_the_user_says_which(mean, deviation):
     x = torch.randn(2000, 6)

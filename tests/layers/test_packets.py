@@ -79,6 +79,7 @@ def test_a_packet_does_not_depend_on_its_place_in_the_batch(name):
         assert torch.equal(layer.decompress([packet], (2,), counter=i)[0], expected[i])
 
 
+@pytest.mark.slow
 @each(QUANTIZERS)
 @pytest.mark.parametrize("features", [4, 16, 64])
 def test_real_length_is_within_a_percent_and_a_byte_of_the_reported_bits(name, features):
@@ -126,6 +127,7 @@ def damaged(packet):
     yield from (packet + b"\0", packet + b"\1", b"\xff" * len(packet), random.Random(0).randbytes(500))
 
 
+@pytest.mark.slow
 @each([*SENDERS, *CONTEXTUAL])
 def test_damage_gives_the_documented_error_or_finite_values(name):
     layer, refused = fitted(name), 0
@@ -146,6 +148,7 @@ def test_the_checksum_catches_all_damage_and_foreign_packets(name):
             layer.decompress([packet])
 
 
+@pytest.mark.slow
 @each([*QUANTIZERS, "context"])
 def test_the_checksum_catches_another_shape_mask_or_counter_but_allows_other_padding(name):
     layer, z, mask = fitted(name, BITS + 32, checksum=True), held_out(1, 4), torch.tensor([[1, 0, 1, 0]])

@@ -136,6 +136,7 @@ def test_d4_saves_real_bits_over_ecdq_at_equal_error(dither, rate):
     assert 0.04 <= measure(gibq.RateAllocatedECDQ) - measure(gibq.LatticeQuantizerD4) <= 0.07
 
 
+@pytest.mark.slow
 def test_the_trellis_beats_the_lattice_and_the_lattice_beats_rounding():
     x, z = torch.randn(2, 4000, 32)
     layers = [build(name, 32, 96).fit(x) for name in ("trellis", "d4_centroids", "ecdq_centroids")]

@@ -48,6 +48,7 @@ AVERAGES = {
 }
 
 
+@pytest.mark.slow
 @each([*QUANTIZERS, "context"])
 @pytest.mark.parametrize("kind", AVERAGES)
 def test_the_checkpoint_of_an_average_decodes_its_packets(name, kind):
@@ -69,6 +70,7 @@ def test_an_average_across_a_refit_lies_between_the_two(name):
     assert torch.equal(average.module.decompress(average.module.compress(z)), average(z))
 
 
+@pytest.mark.slow
 @each([*QUANTIZERS, "context"])
 @pytest.mark.parametrize("value", [0.0, -1.0, 1e9, torch.nan])
 def test_any_write_to_a_buffer_leaves_a_layer_that_works_or_says_why(name, value):
@@ -179,6 +181,7 @@ def test_a_trace_repeats_the_layer_on_other_inputs(name):
     torch.testing.assert_close(torch.jit.trace(layer, held_out(4))(z), layer(z))
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_the_default_device_does_not_matter(name):
     layer, data, z = build(name).eval(), task(), held_out(5)

@@ -38,6 +38,7 @@ def has_finite_gradients(module):
     return all(parameter.grad.isfinite().all() for parameter in module.parameters())
 
 
+@pytest.mark.slow
 @each([*LAYERS, *CONTEXTUAL])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_autocast_trains_and_changes_no_result(name, dtype):
@@ -51,6 +52,7 @@ def test_autocast_trains_and_changes_no_result(name, dtype):
     assert has_finite_gradients(encoder) and has_finite_gradients(layer)
 
 
+@pytest.mark.slow
 @each([*LAYERS, "context"])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
 def test_a_cast_of_the_parent_keeps_the_packets(name, dtype):
@@ -74,6 +76,7 @@ def test_a_layer_fits_after_a_cast(name):
         torch.testing.assert_close(layer(x[:50]), fitted(name)(x[:50]), atol=0.05, rtol=0)
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_float64_as_the_default_dtype_works(name):
     x, y = (part.double() for part in task(500))
@@ -87,6 +90,7 @@ def test_float64_as_the_default_dtype_works(name):
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 @each([*LAYERS, *CONTEXTUAL])
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
 @pytest.mark.parametrize("place", ["input", "gradient"])
@@ -187,6 +191,7 @@ def test_a_batch_that_is_masked_whole_costs_nothing(name):
     assert not any(part.any() for part in (*result, z.grad))
 
 
+@pytest.mark.slow
 def test_a_million_vectors_against_4096_codes_take_bounded_memory():
     layer, z = gibq.VMIVQ(2, 1, 12), torch.randn(1_000_000, 2)
     layer(z[:2])

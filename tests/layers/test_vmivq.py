@@ -33,6 +33,7 @@ def test_the_loss_has_the_gradients_of_the_codebook_and_commitment_terms():
     torch.testing.assert_close(layer.codebook.grad, torch.zeros(8, 3).index_add(0, nearest, -2 * error / 300))
 
 
+@pytest.mark.slow
 def test_it_trains_from_scratch_to_near_k_means():
     layer, z = gibq.VMIVQ(4, 2, 4), torch.randn(4000, 4)
     train(layer, 300, 128)

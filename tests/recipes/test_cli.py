@@ -43,6 +43,7 @@ def test_a_missing_extra_is_named_with_its_remedy(monkeypatch, capsys):
     assert "jsonargparse is not installed. Run: pip install 'torch_gibq[recipes]'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -87,6 +87,7 @@ def test_an_image_becomes_a_file_and_comes_back(folder, checkpoint, tmp_path):
     assert torch.equal(pil_to_tensor(Image.open(tmp_path / "file.png")), as_bytes(expected))
 
 
+@pytest.mark.slow
 def test_a_codec_that_works_gives_the_photo_back(tmp_path, monkeypatch):
     codec = requantize(cosine_codec())
     monkeypatch.setattr(encode, "read_codec", lambda *flags: codec)

@@ -52,6 +52,7 @@ def written_by(line, status=0):
     return {name for name in after if after[name] != before.get(name)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
@@ -72,6 +73,7 @@ def test_encode_writes_just_these_files(arguments, expected):
     assert written_by(f"encode {arguments}") == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
@@ -93,6 +95,7 @@ def test_names_are_not_read_as_yaml():
     assert written_by(f"encode a.png {shlex.join(names)}") == {f"{name}.gibq" for name in ["a.png", *names]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["png", "jpg", "webp", "tiff", "gif"])
 def test_the_second_argument_may_be_empty_or_an_earlier_output(suffix):
     Path("file").touch()
@@ -103,6 +106,7 @@ def test_the_second_argument_may_be_empty_or_an_earlier_output(suffix):
         assert read_image(Path(f"out.{suffix}")).shape == (3, 16, width)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "message"),
     [

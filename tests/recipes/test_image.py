@@ -144,6 +144,7 @@ def test_a_model_that_only_guesses_is_pointed_out(folder, weights, tmp_path, cap
     assert "only guesses" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [

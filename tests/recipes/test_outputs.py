@@ -70,6 +70,7 @@ def test_a_users_file_stops_the_run_before_it_writes(command, name, images, few_
     assert path.read_bytes() == earlier
 
 
+@pytest.mark.slow
 def test_a_run_replaces_its_own_earlier_files(tmp_path):
     contents = []
     for seed in "12":

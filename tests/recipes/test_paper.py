@@ -237,6 +237,7 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
     assert [found.read_text() for found in tmp_path.iterdir()] == ["earlier"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -258,6 +259,7 @@ def test_bad_input_is_refused_before_any_work(tmp_path, capsys, flags, cause):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_shipped_config_has_the_papers_settings(tmp_path):
     flags = parse_flags("paper", paper.run, ["--config", "paper_full", "--figures", "7", "--out", str(tmp_path)])
     assert (flags["trials"], flags["trainer"]["max_epochs"], flags["network"].batch_size) == (100, 5000, 2048)

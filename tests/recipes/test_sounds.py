@@ -18,6 +18,8 @@ from support import run_python
 import torch_gibq as gibq
 from torch_gibq.recipes.cli import main
 
+pytestmark = pytest.mark.slow  # The tests share a fit that takes seconds.
+
 FLAGS = ["--model", sounds.__file__, "--checkpoint", "codec.safetensors"]
 
 
@@ -130,7 +132,6 @@ def test_a_bad_file_is_not_decoded(kept, flags, message, capsys):
     assert not Path("b.wav").exists()
 
 
-@pytest.mark.slow
 def test_an_exported_folder_serves_both_commands_without_torch():
     pytest.importorskip("onnxscript")
     original = write("a.wav")
@@ -146,7 +147,6 @@ for call in ("encode a.wav", "decode a.wav.gibq b.wav"):
     assert main(["decode", "a.wav.gibq", "c.wav", *FLAGS]) == 0
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_gibq.FitWarning")
 @pytest.mark.parametrize("name", ["own", "encodec in chunks", "dac", "mimi"])
 def test_codec_calibrates_plots_and_writes_clips_and_its_codec_encodes(name):

@@ -57,6 +57,7 @@ def test_cca_init_starts_the_first_layer_on_the_inputs_that_matter(task):
     assert weight[:, 4:].abs().max() < 0.01 * weight[:, :4].abs().max()
 
 
+@pytest.mark.slow
 def test_the_codebook_has_a_learning_rate_of_its_own(task):
     still, moved = (train(task, learning_rate=0.0, codebook_learning_rate=rate).model for rate in (None, 0.1))
     assert has_state(moved.encoder, still.encoder.state_dict())
@@ -69,6 +70,7 @@ def test_the_seed_decides_the_result(task):
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_the_saved_weights_decode_the_packets_and_an_earlier_run_is_kept(task, tmp_path):
     earlier, result = (train(task, epochs=epochs, folder=tmp_path) for epochs in (1, 2))
     receiver = TaskNetwork(10, 3, VMIVQ(4, 4, 4), latent_features=4, width=32)
@@ -79,6 +81,7 @@ def test_the_saved_weights_decode_the_packets_and_an_earlier_run_is_kept(task, t
         assert {"train/nmse", "network.quantizer/bits"} <= set(next(csv.reader(log)))
 
 
+@pytest.mark.slow
 def test_resuming_a_finished_run_changes_nothing(task, tmp_path):
     class NoSteps(Callback):
         def on_train_batch_start(self, *arguments):

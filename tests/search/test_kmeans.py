@@ -70,6 +70,7 @@ def test_leaves_the_input_and_the_global_random_state_alone():
     np.testing.assert_equal(np.random.get_state(), numpy_state)
 
 
+@pytest.mark.slow
 @given(count=st.integers(1, 200), levels=st.integers(1, 8), share=st.floats(0, 1), seed=st.integers(0, 99))
 def test_every_code_is_in_use_on_repetitive_data(count, levels, share, seed):
     vectors = torch.randint(levels, (count, 2), generator=torch.Generator().manual_seed(seed)).float()

@@ -49,6 +49,7 @@ def test_both_paths_match_brute_force_on_any_shape(count, width, num_codes, dtyp
     assert torch.equal(nearest._search_torch(vectors, codebook), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "width", "num_codes"), [(60, 256, 300), (100, 1, 65536), (3001, 3, 700)])
 def test_matches_brute_force_across_blocks_and_threads(search, three_threads, count, width, num_codes):
     vectors, codebook = torch.randn(count, width), torch.randn(num_codes, width)
@@ -60,6 +61,7 @@ def test_lowest_index_wins_ties(search):
     assert torch.equal(search(vectors, codebook), brute_force(vectors, codebook))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [2, 64])
 def test_near_ties_below_float32_rounding_are_decided_exactly(search, width):
     codebook = torch.randn(64, width)

@@ -39,6 +39,7 @@ def test_one_insertion_serves_lower_rates_about_as_well_as_their_own():
     assert error(2048, 256) < error(2048, 64) < 1.05 * error(512, 64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_lost_packet_gives_the_usual_output_and_spares_the_others(case):
     build, after, make = CASES[case]
@@ -51,6 +52,7 @@ def test_a_lost_packet_gives_the_usual_output_and_spares_the_others(case):
     assert (output[1] - expected.mean(0)).abs().max() < 2.5 * expected.std(0).max()
 
 
+@pytest.mark.slow
 def test_no_bytes_at_all_are_a_lost_packet_unless_a_header_is_due():
     sender, receiver = gibq.split(gibq.insert(ConvNet(), "first", images(64), 256, cap=True))
     assert sender(images(2), max_bytes=0) == [b"", b""]
@@ -79,6 +81,7 @@ def test_fine_tuning_helps_at_every_length():
     assert (errors() < before).all()
 
 
+@pytest.mark.slow
 def test_a_sweep_keeps_each_cap():
     points = gibq.sweep(ConvNet(), "first", [64, 256], images(100), 5 * images(20), task="mse", cap=True).points
     assert [point.packet_bytes for point in points] == [8, 32]

@@ -17,6 +17,7 @@ class ExcessOverOne(nn.Module):
         return (x - 1).relu().mean(1, keepdim=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("head", "error_ratio"), [(ExcessOverOne(), (0, 0.85)), (nn.Identity(), (1, 1))])
 def test_features_are_amplified_only_where_a_threshold_would_silence_them(head, error_ratio, monkeypatch):
     original, x, held_out = nn.Sequential(nn.Identity(), head), torch.randn(2000, 16), torch.randn(4000, 16)

@@ -23,6 +23,7 @@ class Apply(nn.Module):
         return self.function(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layers", "shape", "other"),
     [
@@ -118,6 +119,7 @@ def test_a_model_that_changes_its_input_leaves_the_data_alone():
     assert torch.equal(x, before)
 
 
+@pytest.mark.slow
 def test_maps_are_inserted_and_tuned_in_inference_mode():
     model = ConvNet()
     with torch.inference_mode():

@@ -103,6 +103,7 @@ def test_other_settings_are_refused_wherever_they_come_from(name, setting, value
             receiver.generate(sender(**prompt), **options)
 
 
+@pytest.mark.slow
 def test_the_call_can_turn_off_a_setting_of_the_model():
     sender, receiver = copy.deepcopy(halves("gpt2"))
     receiver.model.generation_config.update(num_beams=4, guidance_scale=2.0)
@@ -124,6 +125,7 @@ def test_an_input_is_sent_or_refused_but_never_dropped():
     assert torch.equal(gibq.generate(*gibq.split(model), **prompt, max_new_tokens=6), expected)
 
 
+@pytest.mark.slow
 def test_a_mask_that_the_sender_cannot_take_is_refused():
     model = finely_cut(build("t5"), "encoder", {**tokens(60), "decoder_input_ids": tokens(60, 20)["input_ids"]})
     sender, receiver = gibq.split(model)
@@ -134,6 +136,7 @@ def test_a_mask_that_the_sender_cannot_take_is_refused():
         gibq.generate(sender, receiver, ids, attention_mask=(torch.arange(10) < 6).long().expand(2, -1))
 
 
+@pytest.mark.slow
 def test_whisper_is_stopped_before_it_reads_the_same_packet_for_later_speech():
     sender, receiver = copy.deepcopy(halves("whisper"))
     receiver.model.generation_config.no_timestamps_token_id = 49

@@ -50,6 +50,7 @@ def test_classification_probes_have_the_fisher_matrix():
     torch.testing.assert_close(logits.grad.T @ logits.grad / len(logits), p.diag() - p.outer(p), atol=3e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", [lambda out: out[:, :1], lambda out, y: (out[:, 0] - y).square().mean()])
 def test_a_callable_chooses_what_matters(task):
     original, x = mlp(), torch.randn(3000, 12)
@@ -108,6 +109,7 @@ class ChannelsLast(nn.Module):
         return x.permute(0, 2, 3, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layers", "shape", "dim", "grid"),
     [
@@ -140,6 +142,7 @@ def test_padding_costs_nothing_but_its_length():
     torch.testing.assert_close(receiver(sender(**long)), receiver(sender(**short)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [0, 1e6])
 @pytest.mark.parametrize("case", ["vectors", "maps"])
 def test_extreme_budgets(case, bits):
@@ -195,6 +198,7 @@ def test_insert_works_where_gradients_are_off(mode):
     assert model[1].gibq_bottleneck.transforms[0].analysis.grad.abs().sum() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
 def test_the_bottleneck_follows_the_dtype_of_the_model(dtype):
     model, x = ConvNet().eval().to(dtype), images(32).to(dtype)

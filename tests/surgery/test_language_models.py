@@ -68,6 +68,7 @@ def test_generation_across_the_halves_is_the_whole_models(name, side, quantizer)
         assert torch.equal(model.generate(**prompt, **GREEDY, cache_implementation="static"), expected)
 
 
+@pytest.mark.slow
 def test_a_first_token_of_its_own_kind_is_found_with_any_cache():
     original = build("gpt2")
     original.transformer.wpe.weight.data[0, 0] = 300
@@ -83,6 +84,7 @@ def test_a_first_token_of_its_own_kind_is_found_with_any_cache():
     assert_close(model(ids[:, 9:], past_key_values=cache).logits, model(ids).logits[:, 9:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [False, True])
 def test_a_lost_repeated_damaged_or_foreign_packet_is_an_error_and_the_stream_waits(cap):
     (_, sender, receiver), limit = inserted("llama", cap=cap), {"max_bytes": 14} if cap else {}
@@ -123,12 +125,14 @@ def test_a_decoders_ids_are_the_receivers_own(name, calibrated, tmp_path):
         assert torch.equal(gibq.generate(sender, receiver, **source, **options), model.generate(**source, **options))
 
 
+@pytest.mark.slow
 def test_a_sweep_hands_the_receiver_its_own_inputs():
     data = {**sources("whisper", 60), "decoder_input_ids": tokens(60, 20)["input_ids"]}
     [point] = gibq.sweep(build("whisper"), "model.encoder", 1200, data, data).points
     assert point.packet_bytes == pytest.approx(150, rel=0.05) and point.quality > 0.9
 
 
+@pytest.mark.slow
 def test_misuse_is_explained():
     model, sender, receiver = inserted("llama")
     cache = next(value for value in model(**tokens(1)).values() if hasattr(value, "get_seq_length"))

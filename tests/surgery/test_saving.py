@@ -32,6 +32,7 @@ def test_a_fresh_model_decodes_the_packets_of_a_saved_one(case, quantizer, tmp_p
         torch.testing.assert_close(receiver(gibq.split(model)[0](**batch)), model(**batch))
 
 
+@pytest.mark.slow
 def test_loading_replaces_another_insertion(saved):
     model = gibq.load(gibq.insert(ConvNet(), "stem", images(8), 200, quantizer="d4"), saved)
     assert same_state(model.state_dict(), safetensors.torch.load_file(saved))

@@ -55,6 +55,7 @@ class TwoPaths(nn.Module):
         return torch.cat([self.left(x[:, :16]), self.weight * self.right(x[:, 16:])], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [0.25, 0.0])
 def test_bits_go_to_the_tensors_as_reverse_water_filling_says(weight):
     x, model = torch.randn(6000, 32), TwoPaths(weight)
@@ -79,6 +80,7 @@ class Head(nn.Module):
         return torch.cat([each.mean((2, 3)) for each in (maps.values() if isinstance(maps, dict) else maps)], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pack", [lambda a, b: (a, b), lambda a, b: {"low": a, "high": b}])
 def test_skips_come_from_tuples_and_dicts(pack):
     model = gibq.insert(nn.Sequential(Pyramid(pack), Head()), "0", images(100), 64, "mse", skips=True)
@@ -86,6 +88,7 @@ def test_skips_come_from_tuples_and_dicts(pack):
     assert_halves_agree(model, images(3, 20, 12))
 
 
+@pytest.mark.slow
 def test_training_updates_statistics_once_and_reaches_every_layer():
     original, x = UNet(), images(32)
     model = gibq.insert(copy.deepcopy(original), "mid", x, 40_000, "mse", skips=True)

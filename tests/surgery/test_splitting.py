@@ -188,6 +188,7 @@ def damaged(packet, rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checksum", [False, True])
 @pytest.mark.parametrize("case", CASES)
 def test_damaged_packets_give_one_exception_or_finite_output(case, checksum):
@@ -222,6 +223,7 @@ def test_a_detector_gives_one_result_for_each_packet():
         torch.testing.assert_close(receiver([packet for x in batches for packet in sender(x)]), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_an_empty_batch_and_a_sample_without_its_batch_dimension(case):
     build, after, make = CASES[case]
@@ -254,6 +256,7 @@ def test_a_key_that_the_model_ignores_may_come_or_not(in_calibration):
         sender(**data, shift=torch.ones(64, 1))
 
 
+@pytest.mark.slow
 def test_threads_and_failed_calls_do_not_share_masks():
     model, batches = gibq.insert(Tokens().eval(), "cut", tokenized(200), 96, "mse"), [tokenized(20) for _ in range(300)]
     run, hidden = torch.no_grad()(lambda batch: model(**batch)), torch.randn(20, 6, 8)

@@ -34,6 +34,7 @@ def sent(model, x, **options):
     return packets, receiver(packets)
 
 
+@pytest.mark.slow
 def test_an_ordered_axis_is_as_good_as_the_same_function_with_its_channels_first():
     model = network()
     convolutions = nn.Sequential(nn.Conv1d(8, 12, 1), nn.Conv1d(12, 4, 1)).eval()
@@ -56,6 +57,7 @@ def test_tokens_get_no_warning_if_they_are_unlike_or_the_user_has_chosen():
     assert gibq.split(model)[0].bottleneck.parts == ["channels"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 @pytest.mark.parametrize("cap", [False, True])
 def test_a_budget_for_each_position_follows_the_length(ordered, cap, tmp_path):

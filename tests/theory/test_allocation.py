@@ -81,6 +81,7 @@ def test_many_identical_features_reach_the_optimum(rule, accounting):
     assert achieved(rule, accounting, [0.02] * 30, 20) >= optimum - 1e-6
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(OPTIMISING_RULES),
     st.sampled_from(ACCOUNTINGS),

@@ -13,6 +13,7 @@ def total(table, choice):
     return table.gather(1, choice.clamp_min(0)[:, None])[choice >= 0].sum().item()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10_000), st.floats(0, 14), st.booleans())
 def test_noisy_curves_reach_the_exhaustive_optimum(seed, bits, whole_rates):
     torch.manual_seed(seed)
@@ -30,6 +31,7 @@ def test_noisy_curves_reach_the_exhaustive_optimum(seed, bits, whole_rates):
     assert total(gains, choice) == pytest.approx(optimum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("identical", [False, True])
 @pytest.mark.parametrize("bits", [1.3, 50, 700])
 @pytest.mark.parametrize("rule", ["mi", "mse"])

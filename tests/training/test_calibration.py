@@ -59,6 +59,7 @@ def test_layers_are_fitted_in_call_order(batches):
     assert_same_state(gibq.calibrate(Backwards(), batches(x, y)), fitted_by_hand(x, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", ["compile", "compiled part", "reentrant", "non-reentrant"])
 def test_compilation_and_checkpointing_make_no_difference(wrapper):
     x, y = task()
@@ -236,6 +237,7 @@ class TwoSenders(nn.Module):
         return torch.cat([self.first(x[:, :4]), self.second(x[:, 4:])], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scales", "shared", "keeps_split"),
     [((2, 0.1), None, True), ((2, 0.1), False, False), ((9, 3), None, False), ((9, 3), True, True)],

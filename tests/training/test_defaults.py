@@ -20,6 +20,7 @@ def no_warning():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_targets", [True, False])
 @pytest.mark.parametrize("scale", [1, 1000])
 def test_insert_serves_a_regressor_without_being_told(has_targets, scale):
@@ -60,6 +61,7 @@ def test_a_published_classifier_is_known_unless_it_is_only_a_backbone():
     assert infer_task(nn.Sequential(backbone, nn.Linear(1000, 5)), LOGITS, None) == "auto"
 
 
+@pytest.mark.slow
 def test_outputs_that_may_be_logits_are_named_and_can_still_learn_from_labels():
     model, x = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 4)), 10 * torch.randn(600, 8)
     labels = model(x).argmax(1)
@@ -75,6 +77,7 @@ def test_the_mi_rule_sends_all_features_that_a_noiseless_target_needs(kind):
     assert kind(8, 24, rule="mi").fit(x @ torch.linalg.qr(torch.randn(8, 8)).Q, x).active_features == 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "argument"),
     [
@@ -102,6 +105,7 @@ def identity():
     return nn.Sequential(nn.Identity())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fit",
     [

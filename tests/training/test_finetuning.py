@@ -27,6 +27,7 @@ def test_the_error_falls_and_the_budget_holds(quantizer, train, targets):
     assert torch.equal(model[0].weight, original[0].weight) == (train == "bottleneck")
 
 
+@pytest.mark.slow
 def test_restoring_the_budget_keeps_the_values_that_training_has_used():
     x = torch.randn(4096, 12)
     model = gibq.insert(mlp(), "1", x, 10, "mse")
@@ -65,6 +66,7 @@ def test_a_failure_restores_the_weights():
     assert same_state(model.state_dict(), before)
 
 
+@pytest.mark.slow
 def test_the_first_state_stays_if_the_task_ends_up_worse():
     x = torch.randn(2048, 12)
     model = gibq.insert(mlp(), "1", x, 64, "mse")
@@ -167,6 +169,7 @@ def test_of_a_compressai_codec_only_the_decoder_is_tuned():
     assert mse_loss(codec(x[:4]), x[:4]) < 0.8 * before
 
 
+@pytest.mark.slow
 def test_a_model_that_is_barely_over_its_budget_is_not_made_worse_for_that():
     model = gibq.insert(mlp(), "1", torch.randn(2048, 12), 48, "mse")
     louder = 1.045 * torch.randn(3000, 12)

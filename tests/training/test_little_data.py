@@ -71,6 +71,7 @@ def test_images_of_mixed_sizes_meet_the_budget_in_any_order(sides):
     assert mean_bits(packets) == pytest.approx(512, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fit", "message"),
     [

@@ -53,6 +53,7 @@ def test_every_layout_gives_the_ground_truth(miniature, tmp_path, layout):
     assert ("resection" in task.description) == (layout in ("world cdf and 2d", "videopose3d alone"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("kept", [0, 0.5, 0.97])
 def test_a_cut_off_file_is_named(miniature, tmp_path, layout, kept):
@@ -148,6 +149,7 @@ def test_metadata_saved_on_windows_gives_the_same_cameras(miniature, tmp_path, e
     miniature.check(load_poses(tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["data_3d_h36m.npz", "data_2d_h36m_gt.npz", "h36m_train.npz", "h36m_test.npz"])
 def test_either_file_of_a_pair_finds_the_other(miniature, tmp_path, name):
     miniature.write_videopose3d(tmp_path)
@@ -163,6 +165,7 @@ def test_half_a_pair_names_the_other_half(miniature, tmp_path, layout, name):
         load_poses(tmp_path)
 
 
+@pytest.mark.slow
 def test_detections_are_inputs_but_never_calibrate_cameras(miniature, tmp_path):
     detections = miniature.write_videopose3d(tmp_path, name_2d="cpn", edit=detect)
     with pytest.raises(DataError, match=r"resection could not recover camera 54138969 of S1.* [67]\.\d+ px"):

@@ -133,6 +133,7 @@ def test_only_the_flag_downloads(tmp_path, monkeypatch):
     assert len(load_images(tmp_path, "MNIST", download=True).train) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("GIBQ_FASHION_MNIST" not in os.environ, reason="GIBQ_FASHION_MNIST is not set")
 def test_debians_fashion_mnist_is_read_as_it_lies():
     task = load_images(os.environ["GIBQ_FASHION_MNIST"], "FashionMNIST")
