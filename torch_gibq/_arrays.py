@@ -146,10 +146,8 @@ def scatter(background: Array, columns: Array, values: Array) -> Array:
     if not is_numpy(rows):
         return rows.scatter(-1, columns.expand_as(values), values)
     rows = rows.copy()
-    if columns.ndim == 1:  # This is four times as fast as the general call.
-        rows[..., columns] = values
-    else:
-        np.put_along_axis(rows, columns, values, -1)
+    starts = np.arange(0, rows.size, rows.shape[-1]).reshape(*rows.shape[:-1], 1)
+    rows.ravel()[starts + columns] = values  # put_along_axis takes twice as long, or more.
     return rows
 
 
